@@ -1,0 +1,36 @@
+import pytest
+import torch
+
+from torch_utp._backends import choice
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the device on which tests make tensors")
+
+
+def pytest_configure(config):
+    if config.getoption("--device") != "cpu":
+        torch.set_default_device(config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+def pytest_generate_tests(metafunc):
+    if "backend" in metafunc.fixturenames:
+        names = choice.available(torch.device(metafunc.config.getoption("--device")).type)
+        metafunc.parametrize("backend", names, indirect=True)
+
+
+@pytest.fixture
+def backend(request):
+    """Run the test once on each backend that the machine has."""
+    with choice.forced(request.param):
+        yield request.param

@@ -1,0 +1,1 @@
+"""Registered operators and their derivative rules."""

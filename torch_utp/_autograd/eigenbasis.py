@@ -1,0 +1,60 @@
+"""First derivatives of A V = V L with L block diagonal, shared by eigh and block_eigh.
+
+The equation gives dV L − A dV = dA V − V dL. A turn of V inside a block is free, and we take it to
+be zero. Then dL is Vᴴ dA V inside the blocks, and dV = resolve(dA V).
+
+A complex column is also free up to a phase, which is pinned by keeping its leading entry real.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import _series
+from .._symmetry import hermitian
+from .._thresholds import leading_entries
+from .matmul import product
+from .resolvent import resolve
+
+
+def tangents(
+    A: Tensor, L: Tensor, V: Tensor, dA: Tensor, rtol: float, diagonal: bool, check: bool
+) -> tuple[Tensor, Tensor]:
+    """Vᴴ dA V and dV, for a Hermitian dA."""
+    R = product(dA, V)
+    dV = resolve(A, L, V, R, rtol, diagonal, check)
+    if V.is_complex():
+        leading = leading_entries(V[0])
+        turn = _series.divide(_column_sum(dV.imag * leading), _column_sum(V.real * leading))
+        dV = dV - 1j * _series.multiply(V, turn)
+    return product(V.mH, R), dV
+
+
+def without_phase(V: Tensor, V_bar: Tensor) -> Tensor:
+    """The cotangent of V before its phases are pinned."""
+    if not V.is_complex():
+        return V_bar
+    leading = leading_entries(V[0])
+    turn = _column_sum(_series.multiply(V.conj(), V_bar).imag)
+    return V_bar - 1j * _series.divide(turn, _column_sum(V.real * leading)) * leading
+
+
+def cotangent(
+    A: Tensor,
+    L: Tensor,
+    V: Tensor,
+    L_bar: Tensor,
+    V_bar: Tensor | None,
+    rtol: float,
+    diagonal: bool,
+    check: bool,
+) -> Tensor:
+    """The Hermitian cotangent of A, for an L_bar that is zero outside the blocks."""
+    T = product(V, L_bar)
+    R = torch.zeros_like(T) if V_bar is None else without_phase(V, V_bar)
+    # The solve projects T away. It goes in only so that the check sees it.
+    Z = resolve(A, L, V, R + T if check else R, rtol, diagonal, check)
+    return hermitian(product(T + Z, V.mH))
+
+
+def _column_sum(X: Tensor) -> Tensor:
+    return X.sum(-2, keepdim=True)

@@ -1,0 +1,129 @@
+"""The eigendecomposition and its pullback as operators."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _backends
+from .._series import divide, flip
+from .._symmetry import fold, hermitian
+from .._thresholds import tie_mask
+from . import eigenbasis
+from .matmul import product
+from .operator import Fused, Operator, register, save
+
+
+def _spectrum(A: Tensor, w: Tensor, V: Tensor) -> Tensor:
+    """diag(w), plus the rest of Vᴴ A V: zero in value, but with a derivative inside a tie."""
+    diagonal = torch.eye(w.shape[-1], dtype=torch.bool, device=w.device)
+    return torch.where(diagonal, w.unsqueeze(-2).to(V.dtype), product(V.mH, A, V))
+
+
+class Eigh(Operator):
+    schema = "eigh(Tensor A, str? uplo, float rtol, bool check) -> (Tensor, Tensor, Tensor, Tensor)"
+    batch_axes = (1, 1, 0, 0)
+    compute = staticmethod(_backends.eigh)
+    fake = staticmethod(_backends.eigh_results)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        A, ctx.uplo, ctx.rtol, ctx.check = inputs
+        w, V, info, determined = output
+        ctx.mark_non_differentiable(info, determined)
+        save(ctx, A, w, V)
+
+    @staticmethod
+    def tangent(ctx: Any, saved: Sequence[Tensor], dA: Tensor, *_: None) -> Any:
+        A, w, V = saved
+        A, dA = hermitian(A, ctx.uplo), hermitian(dA, ctx.uplo)
+        B, dV = eigenbasis.tangents(A, _spectrum(A, w, V), V, dA, ctx.rtol, True, ctx.check)
+        return B.diagonal(0, -2, -1).real.contiguous(), dV, None, None
+
+    @classmethod
+    def backward(cls, ctx: Any, *grads: Tensor | None) -> Any:
+        (A, w, V), (w_bar, V_bar, _, _) = ctx.saved_tensors, grads
+        if w_bar is None and V_bar is None:
+            return None, None, None, None
+        w_bar = w.new_zeros(()).expand_as(w) if w_bar is None else w_bar
+        options = ctx.uplo, ctx.rtol, ctx.check
+        A_bar = _eigh_backward(A, w.detach(), V.detach(), w_bar, V_bar, *options)
+        return (A_bar if ctx.uplo is None else fold(A_bar, ctx.uplo)), None, None, None
+
+
+class Eigvalsh(Operator):
+    """Skips the eigenvectors, unless a derivative will need them."""
+
+    schema = "eigvalsh(Tensor A, str? uplo, float rtol, bool check) -> (Tensor, Tensor)"
+    compute = staticmethod(_backends.eigvalsh)
+    fake = staticmethod(_backends.eigvalsh_results)
+
+    @classmethod
+    def differentiable(cls, *args: Any) -> tuple[Tensor, Tensor]:
+        w, _, info, _ = eigh(*args)
+        return w, info
+
+
+class EighBackward(Fused):
+    """The pullback with the cotangents and the result in reverse order of coefficients.
+
+    w and V are the decomposition of A and only save work: derivatives are taken with respect to A.
+    """
+
+    schema = (
+        "eigh_backward(Tensor A, Tensor w, Tensor V, Tensor w_bar, Tensor? V_bar, str? uplo,"
+        " float rtol, bool check) -> Tensor"
+    )
+
+    @staticmethod
+    def compute(
+        A: Tensor, w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor | None, *options: Any
+    ) -> Tensor:
+        if V_bar is not None and V.is_complex():
+            V_bar = flip(eigenbasis.without_phase(V, flip(V_bar)))
+        return _backends.eigh_backward(A, w, V, w_bar, V_bar, *options)
+
+    @staticmethod
+    def fake(A: Tensor, *_: Any) -> Tensor:
+        return A.new_empty(A.shape)
+
+    @staticmethod
+    def reference(
+        A: Tensor, w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor | None, *options: Any
+    ) -> Tensor:
+        uplo, rtol, _ = options
+        w, V, _, _ = eigh(A, uplo, rtol, False)
+        A, L_bar = hermitian(A, uplo), torch.diag_embed(flip(w_bar)).to(V.dtype)
+        if V_bar is None:
+            return flip(hermitian(product(V, L_bar, V.mH)))
+        L = _spectrum(A, w, V)
+        return flip(eigenbasis.cotangent(A, L, V, L_bar, flip(V_bar), rtol, True, False))
+
+
+class EighPullback(Fused):
+    """The paper's formula V (diag(w_bar) + H ∘ Vᴴ V_bar) Vᴴ, for callers who hold only w and V."""
+
+    schema = "eigh_pullback(Tensor w, Tensor V, Tensor w_bar, Tensor V_bar, float rtol) -> Tensor"
+
+    @staticmethod
+    def compute(w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor, rtol: float) -> Tensor:
+        _backends.report_ties(w, w_bar, V_bar, rtol)
+        return EighPullback.reference(w, V, w_bar, V_bar, rtol).contiguous()
+
+    @staticmethod
+    def fake(w: Tensor, V: Tensor, *_: Any) -> Tensor:
+        return V.new_empty(V.shape)
+
+    @staticmethod
+    def reference(w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor, rtol: float) -> Tensor:
+        tied = tie_mask(w[0], rtol)
+        C = product(V.mH, eigenbasis.without_phase(V, V_bar)).masked_fill(tied, 0)
+        G = divide(C, (w.unsqueeze(-2) - w.unsqueeze(-1)).masked_fill(tied, 1))
+        return hermitian(product(V, G + torch.diag_embed(w_bar), V.mH))
+
+
+eigh = register(Eigh)
+eigvalsh = register(Eigvalsh)
+eigh_pullback = register(EighPullback)
+_eigh_backward = register(EighBackward)

@@ -1,0 +1,181 @@
+"""An `autograd.Function` that is also a registered operator, at home in every transform.
+
+Neither half is enough alone. A custom operator drops forward-mode tangents and fails under
+`torch.func`, and Dynamo rejects a Function that has a ``jvp``. So callers see only the operator,
+which Dynamo and export record as one node, and its kernels for autograd and for `torch.func` apply
+the Function.
+
+The derivative of a function in Taylor arithmetic is its ordinary derivative in Taylor arithmetic.
+Rules are therefore written with other operators, and can be differentiated to any depth.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .._series import flip
+
+_library = torch.library.Library("torch_utp", "FRAGMENT")
+
+
+class Operator(torch.autograd.Function):
+    """Subclass this, and pass the subclass to `register`.
+
+    Every tensor argument is a polynomial ``(D, *batch, ...)``, all with one batch shape. Results
+    are new contiguous tensors. A subclass gives:
+
+    - ``schema``, and ``batch_axes``: where the batch starts in each result (1 for a polynomial).
+    - ``compute(*args)``, which may read values, raise and warn, and ``fake(*args)``, which only
+      allocates.
+    - ``setup_context``, which keeps tensors with `save`.
+    - ``tangent(ctx, saved, *tangents)`` and ``pullback(ctx, saved, *cotangents)``, in Taylor
+      arithmetic. Absent tangents and cotangents are None, but never all of them.
+    """
+
+    schema: ClassVar[str]
+    batch_axes: ClassVar[tuple[int, ...]] = (1,)
+    op: ClassVar[Any]
+    compute: ClassVar[Callable[..., Any]]
+    fake: ClassVar[Callable[..., Any]]
+    tangent: ClassVar[Callable[..., Any]]
+    pullback: ClassVar[Callable[..., Any]]
+
+    @classmethod
+    def forward(cls, *args: Any) -> Any:
+        return cls.op(*args)
+
+    @classmethod
+    def backward(cls, ctx: Any, *grads: Tensor | None) -> Any:
+        # Multiplying by a series is a lower triangular Toeplitz map of the coefficients, and its
+        # transpose is the same map with the coefficients reversed before and after.
+        if all(grad is None for grad in grads):
+            return (None,) * len(ctx.needs_input_grad)
+        return _flip_all(cls.pullback(ctx, ctx.saved_tensors, *_flip_all(grads)))
+
+    @classmethod
+    def jvp(cls, ctx: Any, *tangents: Tensor | None) -> Any:
+        # Forward AD is off inside a jvp rule, which would turn the tangents of an enclosing jvp
+        # into silent zeros. Turn it on, and take this level's own tangents off the saved tensors.
+        with forward_ad._set_fwd_grad_enabled(True):
+            saved = [X if X is None else _unpack(X)[0] for X in ctx.saved_tensors]
+            return cls.tangent(ctx, saved, *tangents)
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:
+        def into_batch(X: Any, axis: int | None) -> Any:
+            if not isinstance(X, Tensor):
+                return X
+            if axis is None:
+                return X.unsqueeze(1).expand(-1, info.batch_size, *X.shape[1:])
+            return X.movedim(axis, 1)
+
+        results = cls.op(*map(into_batch, args, in_dims))
+        return results, cls.batch_axes[0] if isinstance(results, Tensor) else cls.batch_axes
+
+    @classmethod
+    def differentiable(cls, *args: Any) -> Any:
+        """The call to make when a derivative may be taken."""
+        if torch._C._are_functorch_transforms_active():
+            return cls.apply(*args)
+        # Function.apply inspects the signature on every call, which outlasts a small kernel.
+        return super(torch.autograd.Function, cls).apply(*args)  # type: ignore[misc]
+
+
+class Fused(Operator):
+    """An operator with one result, whose derivatives are those of ``reference(*args)``.
+
+    ``compute`` is one fast kernel, and ``reference`` is the same map in differentiable operations.
+    """
+
+    reference: ClassVar[Callable[..., Tensor]]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        save(ctx, *(X if isinstance(X, Tensor) else None for X in inputs))
+        ctx.options = [None if isinstance(X, Tensor) else X for X in inputs]
+
+    @classmethod
+    def _varying(
+        cls, ctx: Any, saved: Sequence[Tensor | None], places: list[int]
+    ) -> Callable[..., Tensor]:
+        """The reference as a function of the arguments at ``places``."""
+
+        def function(*values: Tensor) -> Tensor:
+            args = [
+                option if X is None else X for X, option in zip(saved, ctx.options, strict=True)
+            ]
+            for place, X in zip(places, values, strict=True):
+                args[place] = X
+            return cls.reference(*args)
+
+        return function
+
+    @classmethod
+    def backward(cls, ctx: Any, *grads: Tensor | None) -> Any:
+        saved, results = ctx.saved_tensors, [None] * len(ctx.options)
+        if grads[0] is not None:
+            places = [place for place, needed in enumerate(ctx.needs_input_grad) if needed]
+            function = cls._varying(ctx, saved, places)
+            transpose = torch.func.vjp(function, *(saved[place] for place in places))[1]
+            for place, result in zip(places, transpose(grads[0]), strict=True):
+                results[place] = result
+        return tuple(results)
+
+    @classmethod
+    def tangent(cls, ctx: Any, saved: Sequence[Tensor], *tangents: Tensor | None) -> Tensor:
+        moving = {place: dX for place, dX in enumerate(tangents) if dX is not None}
+        duals = [
+            forward_ad.make_dual(saved[place].contiguous(), dX, level=0)
+            for place, dX in moving.items()
+        ]
+        value, result = _unpack(cls._varying(ctx, saved, list(moving))(*duals))
+        return torch.zeros_like(value) if result is None else result
+
+
+def save(ctx: Any, *tensors: Tensor | None) -> None:
+    """Keep tensors for both modes of differentiation."""
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)
+
+
+def register(cls: type[Operator]) -> Callable[..., Any]:
+    """Define ``torch.ops.torch_utp.<name>`` from a subclass, and return it."""
+    name = _library.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag,))
+    op = cls.op = getattr(torch.ops.torch_utp, name).default
+
+    def compute(*args: Any) -> Any:
+        if not torch._C._is_any_autocast_enabled():
+            return cls.compute(*args)
+        with torch._C._DisableAutocast():
+            return cls.compute(*args)
+
+    def autograd(keys: Any, *args: Any) -> Any:
+        if _tracked(args):
+            return cls.differentiable(*args)
+        with torch._C._AutoDispatchBelowAutograd():
+            return op.redispatch(keys & torch._C._after_autograd_keyset, *args)
+
+    _library.impl(name, compute, "CompositeExplicitAutograd")
+    _library.impl(name, autograd, "Autograd", with_keyset=True)
+    _library.impl(name, cls.differentiable, "FuncTorchDynamicLayerFrontMode")
+    torch.library.register_fake(op, cls.fake, lib=_library)
+    return op
+
+
+def _unpack(X: Tensor) -> tuple[Tensor, Tensor | None]:
+    # Compiled code enters the one level that exists without telling the forward_ad module.
+    return torch._unpack_dual(X, 0)
+
+
+def _tracked(args: Sequence[Any]) -> bool:
+    if torch.is_grad_enabled() and torch._C._any_requires_grad(*args):
+        return True
+    return any(isinstance(X, Tensor) and _unpack(X)[1] is not None for X in args)
+
+
+def _flip_all(tensors: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
+    return tuple(X if X is None else flip(X) for X in tensors)

@@ -1,0 +1,42 @@
+"""The inverse of an upper triangular matrix polynomial."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .. import _backends
+from .matmul import product
+from .operator import Operator, register, save
+
+
+class UpperInverse(Operator):
+    """X = triu(R)⁻¹, so dX = −X triu(dR) X.
+
+    If ``rows`` is not 0, R is the factor of a matrix with that many rows, and its rank is judged as
+    in `qr`: a deficient item raises with ``check``, and is NaN without.
+    """
+
+    schema = "upper_inverse(Tensor R, int rows, bool check) -> Tensor"
+    compute = staticmethod(_backends.upper_inverse)
+
+    @staticmethod
+    def fake(R: Tensor, rows: int, check: bool) -> Tensor:
+        return R.new_empty(R.shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int, bool], output: Tensor) -> None:
+        save(ctx, output)
+
+    @staticmethod
+    def tangent(ctx: Any, saved: Sequence[Tensor], dR: Tensor, *_: None) -> Tensor:
+        (X,) = saved
+        return -product(X, dR.triu(), X)
+
+    @staticmethod
+    def pullback(ctx: Any, saved: Sequence[Tensor], X_bar: Tensor) -> tuple[Tensor, None, None]:
+        (X,) = saved
+        return -product(X.mH, X_bar, X.mH).triu(), None, None
+
+
+upper_inverse = register(UpperInverse)

@@ -1,0 +1,176 @@
+"""What each operator computes: allocate the results, let a backend fill them, report.
+
+A backend is an object with the methods qr, qr_pullback, eigh, eigh_backward, resolve and matmul.
+They take tensors with one batch axis and no empty axis, and write into the contiguous results that
+they are given.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._thresholds import tie_mask
+from . import blocked
+from .choice import backend_for
+from .codes import Flipped, Signs, Status
+from .report import report
+
+__all__ = ["Flipped", "Signs", "Status"]
+
+
+def _flat(X: Tensor, axes: int = 2) -> Tensor:
+    """A polynomial with its batch axes merged; a view where the strides allow one."""
+    if X.dim() == axes + 2:
+        return X
+    return X.unsqueeze(1) if X.dim() == axes + 1 else X.flatten(1, -axes - 1)
+
+
+def _items(X: Tensor, axes: int = 0) -> Tensor:
+    """A view of a per-item result with one batch axis."""
+    return X if X.dim() == axes + 1 else X.view(-1, *X.shape[X.dim() - axes :])
+
+
+def _new_info(X: Tensor) -> Tensor:
+    return X.new_empty(X.shape[1:-2], dtype=torch.int32)
+
+
+def matmul_result(A: Tensor, B: Tensor, flipped: int) -> Tensor:
+    return A.new_empty((*A.shape[:-1], B.shape[-1]))
+
+
+def matmul(A: Tensor, B: Tensor, flipped: int) -> Tensor:
+    if A.shape[:-2] != B.shape[:-2] or A.shape[-1] != B.shape[-2]:
+        raise ValueError(f"matmul: shapes {tuple(A.shape)} and {tuple(B.shape)} do not fit.")
+    C = matmul_result(A, B, flipped)
+    if A.numel() == 0 or B.numel() == 0:
+        return C.zero_()
+    A, B = _flat(A), _flat(B)
+    backend_for("matmul", A, B.shape[-1]).matmul(A, B, _flat(C), flipped)
+    return C
+
+
+def qr_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
+    shape = A.shape
+    return A.new_empty(shape), A.new_empty((*shape[:-2], shape[-1], shape[-1])), _new_info(A)
+
+
+def qr(A: Tensor, signs: int, check: bool) -> tuple[Tensor, Tensor, Tensor]:
+    Q, R, info = qr_results(A)
+    if A.numel() == 0:
+        return Q, R, info.zero_()
+    A = _flat(A)
+    backend_for("qr", A).qr(A, _flat(Q), _flat(R), _items(info), signs)
+    if check:
+        report("qr", info)
+    return Q, R, info
+
+
+def qr_pullback(
+    Q: Tensor, R: Tensor, Q_bar: Tensor, R_bar: Tensor, flipped: bool, check: bool
+) -> Tensor:
+    A_bar, info = Q.new_empty(Q.shape), _new_info(Q)
+    if Q.numel() > 0:
+        Q, R, Q_bar, R_bar = _flat(Q), _flat(R), _flat(Q_bar), _flat(R_bar)
+        backend = backend_for("qr_pullback", Q)
+        backend.qr_pullback(Q, R, Q_bar, R_bar, _flat(A_bar), _items(info), flipped)
+        if check:
+            report("qr", info)
+    return A_bar
+
+
+def upper_inverse(R: Tensor, rows: int, check: bool) -> Tensor:
+    X, info = R.new_empty(R.shape), _new_info(R)
+    if R.numel() > 0:
+        blocked.upper_inverse(_flat(R), _flat(X), _items(info), rows)
+        if check:
+            report("qr", info)
+    return X
+
+
+def eigvalsh_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return A.new_empty(A.shape[:-1], dtype=A.dtype.to_real()), _new_info(A)
+
+
+def eigh_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    w, info = eigvalsh_results(A)
+    return w, A.new_empty(A.shape), info, A.new_empty(A.shape[1:-1], dtype=torch.int32)
+
+
+def eigh(
+    A: Tensor, uplo: str | None, rtol: float, check: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    w, V, info, determined = eigh_results(A)
+    if A.numel() == 0:
+        return w, V, info.zero_(), determined
+    A = _flat(A)
+    results = _flat(w, 1), _flat(V), _items(info), _items(determined, 1)
+    backend_for("eigh", A).eigh(A, *results, uplo, rtol, check)
+    if check:
+        report("eigh", info)
+    return w, V, info, determined
+
+
+def eigvalsh(A: Tensor, uplo: str | None, rtol: float, check: bool) -> tuple[Tensor, Tensor]:
+    w, info = eigvalsh_results(A)
+    if A.numel() == 0:
+        return w, info.zero_()
+    A = _flat(A)
+    backend_for("eigh", A).eigh(A, _flat(w, 1), None, _items(info), None, uplo, rtol, check)
+    if check:
+        report("eigvalsh", info)
+    return w, info
+
+
+def block_eigh_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
+    return A.new_empty(A.shape), A.new_empty(A.shape), A.new_empty(A.shape[1:-1], dtype=torch.int64)
+
+
+def block_eigh(A: Tensor, level: int, rtol: float) -> tuple[Tensor, Tensor, Tensor]:
+    (L, V, labels), info = block_eigh_results(A), _new_info(A)
+    if A.numel() > 0:
+        results = _flat(L), _flat(V), _items(info), _items(labels, 1)
+        blocked.block_eigh(_flat(A), *results, level, rtol)
+        report("block_eigh", info)
+    return L, V, labels
+
+
+def eigh_backward(
+    A: Tensor,
+    w: Tensor,
+    V: Tensor,
+    w_bar: Tensor,
+    V_bar: Tensor | None,
+    uplo: str | None,
+    rtol: float,
+    check: bool,
+) -> Tensor:
+    A_bar, info = A.new_empty(A.shape), _new_info(A)
+    if A.numel() > 0:
+        A, V_bar = _flat(A), None if V_bar is None else _flat(V_bar)
+        backend_for("eigh_backward", A).eigh_backward(
+            A, _flat(w, 1), _flat(V), _flat(w_bar, 1), V_bar, _flat(A_bar), _items(info), uplo, rtol
+        )
+        if check:
+            report("eigh", info)
+    return A_bar
+
+
+def resolve(
+    A: Tensor, L: Tensor, V: Tensor, R: Tensor, rtol: float, diagonal: bool, check: bool
+) -> Tensor:
+    Z, info = A.new_empty(A.shape), _new_info(A)
+    if A.numel() > 0:
+        A, L, V, R = _flat(A), _flat(L), _flat(V), _flat(R)
+        w = L.diagonal(0, -2, -1).real
+        if diagonal:
+            backend_for("eigh_backward", A).resolve(A, w, V, R, _flat(Z), _items(info), rtol)
+        else:
+            blocked.resolve(A, w, V, R, _flat(Z), _items(info), rtol, L)
+        if check:
+            report("eigh", info)
+    return Z
+
+
+def report_ties(w: Tensor, w_bar: Tensor, V_bar: Tensor, rtol: float) -> None:
+    report("eigh_pullback", blocked.tie_status(tie_mask(w[0], rtol), w_bar.unsqueeze(-2), V_bar))

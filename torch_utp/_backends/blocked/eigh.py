@@ -1,0 +1,201 @@
+"""The eigendecomposition, level by level. csrc/core/ties.h explains the thresholds.
+
+The blocks of one size, from all items, form the batch of a smaller problem one level down.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import _series, _thresholds
+from ..._symmetry import hermitian
+from ..codes import Status
+from . import relaxed
+from .guards import largest, may_hold, power_of_two, spoil
+from .matmul import convolve
+
+
+@dataclass
+class _Solution:
+    w: Tensor  # (E, batch, N)
+    L: Tensor | None  # what remains off the diagonal, (E, batch, N, N)
+    V: Tensor  # (D, batch, N, N)
+    determined: Tensor  # (batch, N)
+    starts: Tensor  # (batch, N), True where a block starts
+    failed: Tensor  # (batch,)
+
+
+def eigh(
+    A: Tensor,
+    w: Tensor,
+    V: Tensor | None,
+    info: Tensor,
+    determined: Tensor | None,
+    uplo: str | None,
+    rtol: float,
+    check: bool,
+) -> None:
+    solution = _decompose(A, V, info, uplo, rtol, check, levels=len(A))
+    w.copy_(solution.w)
+    if determined is not None:
+        determined.copy_(solution.determined)
+
+
+def block_eigh(
+    A: Tensor, L: Tensor, V: Tensor, info: Tensor, labels: Tensor, level: int, rtol: float
+) -> None:
+    solution = _decompose(A, V, info, None, rtol, True, levels=level)
+    L.copy_(torch.diag_embed(solution.w))
+    if solution.L is not None:
+        L.add_(solution.L)
+    spoil(solution.failed, L)
+    labels.copy_(solution.starts.cumsum(-1) - 1)
+
+
+def _decompose(
+    A: Tensor,
+    V: Tensor | None,
+    info: Tensor,
+    uplo: str | None,
+    rtol: float,
+    check: bool,
+    levels: int,
+) -> _Solution:
+    S = hermitian(A, uplo)
+    sizes = largest(S)
+    bad = ~sizes.isfinite().all(0)
+    info.zero_()
+    if check and uplo is None:
+        skew = largest(A - S)
+        unsymmetric = (2 * skew > _thresholds.ASYMMETRY * sizes.cummax(0).values).any(0)
+        info.masked_fill_(unsymmetric & ~bad, Status.UNSYMMETRIC)
+    if may_hold(bad):
+        S.masked_fill_(bad[:, None, None], 0)
+        S[0].diagonal(0, -2, -1).add_(bad[:, None] * torch.arange(A.shape[-1], device=A.device))
+        sizes.masked_fill_(bad, 1)
+    solution = _solve(S, sizes, torch.zeros_like(sizes[0]), rtol, levels, out=V)
+    if V is not None:
+        _pin_phases(solution)
+    finite = largest(solution.w[-1], -1).isfinite() & largest(solution.V[-1]).isfinite()
+    info.masked_fill_(bad | ~finite, Status.NOT_FINITE)
+    info.masked_fill_(solution.failed, Status.NOT_CONVERGED)
+    solution.failed |= bad
+    spoil(solution.failed, solution.w, solution.V)
+    solution.determined.masked_fill_(solution.failed[:, None], 0)
+    return solution
+
+
+def _pin_phases(solution: _Solution) -> None:
+    V, L = solution.V, solution.L
+    leading = _thresholds.leading_entries(V[0])
+    if V.is_complex():
+        entry = (V * leading).sum(-2, keepdim=True)
+        phase = _series.divide(entry.conj(), _series.sqrt(_series.multiply(entry, entry.conj())))
+        V.copy_(_series.multiply(V, phase))
+        V.imag.masked_fill_(leading, 0)
+        if L is not None:
+            L.copy_(_series.multiply(phase.mH, _series.multiply(L, phase)))
+    else:
+        sign = (V[0] * leading).sum(-2, keepdim=True).sign()
+        V.mul_(sign)
+        if L is not None:
+            L.mul_(sign * sign.mT)
+
+
+def _lapack(A0: Tensor) -> tuple[Tensor, Tensor]:
+    """The decomposition of coefficient 0, with NaN for an item on which LAPACK fails."""
+    try:
+        return torch.linalg.eigh(A0)
+    except torch.linalg.LinAlgError:
+        if len(A0) == 1:
+            return torch.full_like(A0[:, 0].real, torch.nan), torch.full_like(A0, torch.nan)
+        w, V = zip(*map(_lapack, A0.chunk(2)), strict=True)
+        return torch.cat(w), torch.cat(V)
+
+
+def _threshold(sizes: Tensor, level: int, ignored: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
+    """The size against which this level's gaps are measured, and the largest gap that ties."""
+    size, dtype = sizes[level], sizes.dtype
+    for after in range(level + 1, len(sizes)):
+        for before in range(level):
+            share = (level - before) / (after - before)
+            chord = sizes[before] ** (1 - share) * sizes[after] ** share
+            size = torch.maximum(size, _thresholds.noise_share(dtype) * chord)
+    margin = _thresholds.tie_margin(dtype)
+    return size, (margin * ignored).clamp(rtol, margin * rtol) * size
+
+
+def _solve(
+    A: Tensor, sizes: Tensor, ignored: Tensor, rtol: float, levels: int, out: Tensor | None = None
+) -> _Solution:
+    """Diagonalize the first ``levels`` of A's coefficients, which are the last of D."""
+    D, E, N = len(sizes), len(A), A.shape[-1]
+    scale = power_of_two(largest(A[0]))
+    w0, V0 = _lapack(A[0] / scale[:, None, None])
+    w0 = w0 * scale[:, None]
+    if E == D:
+        sizes = torch.cat([largest(w0, -1)[None], sizes[1:]])
+    size, threshold = _threshold(sizes, D - E, ignored, rtol)
+    labels = _thresholds.block_labels(w0, threshold)
+    has_ties = bool((labels[:, -1] < N - 1).any())
+    tied = labels.unsqueeze(-1) == labels.unsqueeze(-2) if has_ties else None
+    w, L, U = relaxed.lift(A, w0, V0, tied, D)
+    V = torch.empty_like(U) if out is None else out
+    V[0] = V0
+    for d in range(1, D):
+        torch.bmm(V0, U[d], out=V[d])
+    starts = labels.diff(dim=-1, prepend=labels[:, :1] - 1).bool()
+    solution = _Solution(w, L, V, torch.full_like(labels, E), starts, V0[:, 0, 0].isnan())
+    if tied is not None:
+        widths = tied.sum(-1)
+        solution.determined.masked_fill_(widths > 1, 0)
+        if min(E, levels) > 1:
+            _split(solution, widths, _formed(sizes, U[:E]), size, ignored, rtol, levels - 1)
+    return solution
+
+
+def _formed(sizes: Tensor, U: Tensor) -> Tensor:
+    """For each coefficient and column, the size of the terms that formed its block."""
+    level = len(sizes) - len(U)
+    formed = sizes.unsqueeze(-1).repeat(1, 1, U.shape[-1])
+    weights = sizes[level:, :, None].clone()
+    weights[0] *= _thresholds.noise_share(sizes.dtype)
+    columns = torch.cat([torch.zeros_like(formed[:1]), largest(U[1:], -2)])
+    formed[level:] += _series.multiply(weights, columns)
+    return formed
+
+
+def _split(
+    solution: _Solution,
+    widths: Tensor,
+    formed: Tensor,
+    size: Tensor,
+    ignored: Tensor,
+    rtol: float,
+    levels: int,
+) -> None:
+    """Solve the blocks at the next level, and write their results into the solution."""
+    w, L, V = solution.w, solution.L, solution.V
+    assert L is not None
+    starts = solution.starts.clone()
+    for width in widths[widths > 1].unique().tolist():
+        item, start = (starts & (widths == width)).nonzero(as_tuple=True)
+        row = (item[:, None], start[:, None] + torch.arange(width, device=w.device))
+        columns = (slice(None), *row)
+        block = (slice(1, None), item[:, None, None], row[1][:, :, None], row[1][:, None, :])
+        values = w[columns]
+        spread = (values[0, :, -1] - values[0, :, 0]) / size[item]
+        inner = _solve(
+            L[block] + torch.diag_embed(values[1:]),
+            formed[columns].amax(-1),
+            torch.fmax(ignored[item], spread),
+            rtol,
+            levels,
+        )
+        w[1:][columns] = inner.w
+        L[block] = 0 if inner.L is None else inner.L
+        V.mT[columns] = convolve(inner.V.mT, V.mT[columns])
+        solution.determined[row] = inner.determined
+        solution.starts[row] = inner.starts
+        solution.failed[item[inner.failed]] = True

@@ -1,0 +1,85 @@
+"""The reduced resolvent and the pullback of eigh. csrc/core/resolvent.h derives the recurrence."""
+
+import torch
+from torch import Tensor
+
+from ... import _series
+from ..._symmetry import hermitian
+from ..._thresholds import tie_mask
+from ..codes import Status
+from .matmul import convolve
+
+
+def tie_status(tied: Tensor, *cotangents: Tensor) -> Tensor:
+    """Status.TIED for the items in which a tied column of some cotangent is not zero."""
+    columns = tied.sum(-1) > 1
+    reached = torch.zeros_like(columns)
+    if not columns.is_cpu or columns.any():
+        for X in cotangents:
+            reached |= (X != 0).any(0).any(-2)
+    return (reached & columns).any(-1) * Status.TIED
+
+
+def _lift(
+    A: Tensor, w: Tensor, V: Tensor, R: Tensor, Z: Tensor, tied: Tensor, L: Tensor | None
+) -> None:
+    H = (w[0].unsqueeze(-2) - w[0].unsqueeze(-1)).reciprocal_().masked_fill_(tied, 0)
+    distinct = tied.is_cpu and int(tied.sum()) == w[0].numel()
+    if distinct:
+        R = R - _series.multiply(V, _series.multiply(V.conj(), R).sum(-2, keepdim=True))
+    else:
+        R = R - convolve(V, convolve(V.mH, R).masked_fill_(~tied, 0))
+    for d in range(len(A)):
+        rest = R[d].contiguous()
+        for k in range(1, d + 1):
+            rest.baddbmm_(A[k], Z[d - k])
+            if L is None:
+                rest.addcmul_(Z[d - k], w[k].unsqueeze(-2), value=-1)
+            else:
+                rest.baddbmm_(Z[d - k], L[k], alpha=-1)
+        Y = torch.bmm(V[0].mH, rest).mul_(H)
+        for k in range(1, d + 1):
+            if distinct:
+                Y.diagonal(0, -2, -1).sub_(torch.linalg.vecdot(V[k], Z[d - k], dim=-2))
+            else:
+                Y.sub_(torch.bmm(V[k].mH, Z[d - k]).masked_fill_(~tied, 0))
+        torch.bmm(V[0], Y, out=Z[d])
+
+
+def resolve(
+    A: Tensor,
+    w: Tensor,
+    V: Tensor,
+    R: Tensor,
+    Z: Tensor,
+    info: Tensor,
+    rtol: float,
+    L: Tensor | None = None,
+) -> None:
+    """L, if given, is the block diagonal series whose diagonal is w."""
+    tied = tie_mask(w[0], rtol)
+    _lift(A, w, V, R, Z, tied, L)
+    info.copy_(tie_status(tied, R))
+
+
+def eigh_backward(
+    A: Tensor,
+    w: Tensor,
+    V: Tensor,
+    w_bar: Tensor,
+    V_bar: Tensor | None,
+    A_bar: Tensor,
+    info: Tensor,
+    uplo: str | None,
+    rtol: float,
+) -> None:
+    tied, w_bar = tie_mask(w[0], rtol), w_bar.unsqueeze(-2)
+    T = _series.multiply(V, _series.flip(w_bar))
+    if V_bar is None:
+        info.copy_(tie_status(tied, w_bar))
+    else:
+        info.copy_(tie_status(tied, w_bar, V_bar))
+        _lift(hermitian(A, uplo), w, V, _series.flip(V_bar), A_bar, tied, None)
+        T.add_(A_bar)
+    for result, half in zip(A_bar.unbind()[::-1], convolve(T, V.mH).mul_(0.5), strict=True):
+        torch.add(half, half.mH, out=result)

@@ -1,0 +1,29 @@
+"""Keeping bad items and extreme scales away from LAPACK."""
+
+import torch
+from torch import Tensor
+
+
+def largest(X: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
+    """The largest magnitude along ``dim``; NaN if there is one."""
+    if X.is_complex():
+        return X.abs().amax(dim)
+    return torch.maximum(X.amax(dim), -X.amin(dim))
+
+
+def power_of_two(size: Tensor) -> Tensor:
+    """A power of two near ``size``. Dividing by it is exact."""
+    size = size.clamp(min=torch.finfo(size.dtype).tiny)
+    return size / (2 * torch.frexp(size).mantissa)
+
+
+def may_hold(mask: Tensor) -> bool:
+    """False if the mask is all False and looking costs no synchronization."""
+    return not mask.is_cpu or bool(mask.any())
+
+
+def spoil(bad: Tensor, *polynomials: Tensor) -> None:
+    """Fill the marked items with NaN."""
+    if may_hold(bad):
+        for X in polynomials:
+            X.masked_fill_(bad.view(-1, *[1] * (X.dim() - 2)), torch.nan)

@@ -1,0 +1,97 @@
+"""Hensel lifting for QR, and its pullback. csrc/core/qr.h derives the recurrence."""
+
+import torch
+from torch import Tensor
+
+from ..._series import flip
+from ..._symmetry import hermitian
+from ..._thresholds import rank_rtol
+from ..codes import Signs, Status
+from .guards import largest, may_hold, power_of_two, spoil
+from .matmul import convolve
+
+
+def qr(A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
+    bad = ~largest(A, (0, 2, 3)).isfinite()
+    _factor(A[0].masked_fill(bad[:, None, None], 0) if may_hold(bad) else A[0], Q[0], R[0], signs)
+    info.zero_()
+    if len(A) > 1:
+        inverse, deficient = _inverse(R[0], A.shape[-2])
+        _lift(A, Q, R, inverse)
+        spoil(deficient, Q[1:], R[1:])
+        info.masked_fill_(deficient, Status.RANK_DEFICIENT)
+    overflow = (info == 0) & ~(largest(Q[-1]).isfinite() & largest(R[-1]).isfinite())
+    info.masked_fill_(bad | overflow, Status.NOT_FINITE)
+    spoil(bad, Q, R)
+
+
+def _factor(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
+    scale = power_of_two(largest(A0, -2)).unsqueeze(-2)
+    reflectors, tau = torch.geqrf(A0 / scale)
+    torch.mul(reflectors[:, : A0.shape[-1]].triu(), scale, out=R0)
+    Q0.copy_(torch.linalg.householder_product(reflectors, tau))
+    if signs != Signs.LAPACK:
+        negate = tau == 0 if signs == Signs.REFLECT else R0.diagonal(0, -2, -1).real < 0
+        sign = torch.where(negate, -1, 1)
+        Q0.mul_(sign.unsqueeze(-2))
+        R0.mul_(sign.unsqueeze(-1))
+
+
+def _inverse(R0: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+    """R0⁻¹, and which items are finite with dependent columns."""
+    identity = torch.eye(R0.shape[-1], dtype=R0.dtype, device=R0.device)
+    inverse = torch.linalg.solve_triangular(R0, identity, upper=True)
+    norms = R0.abs().sum(-2)
+    growth = (largest(inverse, -1) * norms).amax(-1)
+    return inverse, ~(growth * rank_rtol(R0.dtype, rows) < 1) & norms.isfinite().all(-1)
+
+
+def _lift(A: Tensor, Q: Tensor, R: Tensor, inverse: Tensor) -> None:
+    F, Y = torch.empty_like(Q[0]), torch.empty_like(R[0])
+    for d in range(1, len(A)):
+        F.copy_(A[d])
+        for k in range(1, d):
+            F.baddbmm_(Q[d - k], R[k], alpha=-1)
+        W = torch.bmm(F, inverse, out=Q[d])
+        torch.bmm(Q[0].mH, W, out=Y)
+        for k in range(1, d // 2 + 1):
+            Y.baddbmm_(Q[k].mH, Q[d - k], alpha=0.5 if 2 * k == d else 1)
+        U = (Y + Y.mH).triu_()
+        U.diagonal(0, -2, -1).mul_(0.5)
+        torch.bmm(U, R[0], out=R[d])
+        W.baddbmm_(Q[0], U, alpha=-1)
+
+
+def _divide(G: Tensor, T: Tensor, inverse: Tensor, X: Tensor) -> None:
+    """Solve X T = G, given the inverse of T[0]. G is overwritten."""
+    for d in range(len(G)):
+        for k in range(1, d + 1):
+            G[d].baddbmm_(X[d - k], T[k], alpha=-1)
+        torch.bmm(G[d], inverse, out=X[d])
+
+
+def upper_inverse(R: Tensor, X: Tensor, info: Tensor, rows: int) -> None:
+    R = R.triu()
+    inverse, deficient = _inverse(R[0], rows)
+    identity = torch.zeros_like(X)
+    identity[0].diagonal(0, -2, -1).fill_(1)
+    _divide(identity, R, inverse, X)
+    info.zero_()
+    if rows > 0:
+        spoil(deficient, X)
+        info.masked_fill_(deficient, Status.RANK_DEFICIENT)
+
+
+def qr_pullback(
+    Q: Tensor, R: Tensor, Q_bar: Tensor, R_bar: Tensor, A_bar: Tensor, info: Tensor, flipped: bool
+) -> None:
+    if flipped:
+        Q_bar, R_bar = flip(Q_bar), flip(R_bar)
+    R, Q_bar = R.triu(), Q_bar.contiguous()
+    inverse, deficient = _inverse(R[0], Q.shape[-2])
+    Y = hermitian(convolve(R_bar.triu(), R.mH).sub_(convolve(Q.mH, Q_bar)), "U")
+    _divide(convolve(Q, Y).add_(Q_bar), R.mH, inverse.mH, A_bar)
+    if flipped:
+        A_bar.copy_(flip(A_bar))
+    spoil(deficient, A_bar)
+    info.copy_(deficient * Status.RANK_DEFICIENT)

@@ -1,0 +1,54 @@
+"""Hensel lifting that block-diagonalizes a series. csrc/core/relaxed.h derives the recurrence."""
+
+import torch
+from torch import Tensor
+
+
+def lift(
+    A: Tensor, w0: Tensor, V0: Tensor, tied: Tensor | None, D: int
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Find the orthogonal U = I + O(t) with (V0 U)ᴴ A (V0 U) block diagonal.
+
+    ``tied`` marks the blocks, and is None if all have size 1. Returns the diagonal, the rest of
+    the blocks (None without ties), and U, extended to D coefficients. U[0] is not filled in.
+    """
+    E, N = len(A), A.shape[-1]
+    diagonal = torch.eye(N, dtype=torch.bool, device=A.device)
+    w, U = w0.new_empty((E, *w0.shape)), A.new_empty((D, *V0.shape))
+    L = None if tied is None else torch.zeros_like(U[:E])
+    w[0] = w0
+    if D == 1:
+        return w, L, U
+    gaps = w0.unsqueeze(-2) - w0.unsqueeze(-1)
+    blocks = diagonal if tied is None else tied
+    H = gaps.reciprocal().masked_fill_(blocks, 0)
+    B = [A[0]] + [torch.bmm(V0.mH, torch.bmm(A[d], V0)) for d in range(1, E)]
+    for d in range(1, D):
+        if d >= E:
+            U[d] = _hermitian_part(U, d)
+            continue
+        K = B[d].clone() if 1 < d < E - 1 else B[d]
+        for k in range(1, d):
+            K.baddbmm_(B[k], U[d - k]).addcmul_(U[d - k], w[k].unsqueeze(-2), value=-1)
+            if L is not None:
+                K.baddbmm_(U[d - k], L[k], alpha=-1)
+        w[d] = K.diagonal(0, -2, -1).real
+        torch.mul(K, H, out=U[d])
+        if L is None:
+            for k in range(1, d // 2 + 1):
+                overlap = torch.linalg.vecdot(U[k], U[d - k], dim=-2).real
+                U[d].diagonal(0, -2, -1).sub_(overlap, alpha=0.5 if 2 * k == d else 1)
+        else:
+            S = _hermitian_part(U, d)
+            torch.where(blocks, S, U[d], out=U[d])
+            upper = (K - gaps * S).masked_fill_(~blocks, 0).triu_(1)
+            torch.add(upper, upper.mH, out=L[d])
+    return w, L, U
+
+
+def _hermitian_part(U: Tensor, d: int) -> Tensor:
+    """The Hermitian part of U[d], which orthogonality fixes."""
+    S = torch.zeros_like(U[d])
+    for k in range(1, d // 2 + 1):
+        S.baddbmm_(U[k].mH, U[d - k], alpha=-0.25 if 2 * k == d else -0.5)
+    return S + S.mH

@@ -1,0 +1,30 @@
+"""Integers that mean the same in Python and in csrc/core/job.h.
+
+They are plain ints, not enums, because they pass through operator schemas.
+"""
+
+
+class Status:
+    """Bits of a matrix's ``info``. The last two are only set when the caller will report them."""
+
+    RANK_DEFICIENT = 1
+    NOT_FINITE = 2
+    NOT_CONVERGED = 4
+    UNSYMMETRIC = 8
+    TIED = 16
+
+
+class Signs:
+    """The signs of diag(R). REFLECT is LAPACK's rule with no reflector skipped."""
+
+    LAPACK = 0
+    POSITIVE = 1
+    REFLECT = 2
+
+
+class Flipped:
+    """The factor of a product that, like the result, holds its coefficients in reverse."""
+
+    NONE = 0
+    LEFT = 1
+    RIGHT = 2

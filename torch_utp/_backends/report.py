@@ -1,0 +1,69 @@
+"""Turning per-matrix status into errors and warnings."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+import torch
+from torch import Tensor
+
+from .codes import Status
+
+_LIBRARIES = tuple(str(Path(file).parent) for file in (Path(__file__).parent, torch.__file__))
+
+_ERRORS = {
+    Status.RANK_DEFICIENT: (
+        "A[0] is numerically rank-deficient in {where}, so its QR decomposition has no "
+        "derivatives. Remove the dependent columns, use qr_pivoted for a constant deficient rank, "
+        "or call qr_ex to mark such items and go on."
+    ),
+    Status.NOT_CONVERGED: (
+        "the eigenvalue iteration did not converge in {where}. Try float64, or call eigh_ex to "
+        "mark such items and go on."
+    ),
+}
+_WARNINGS = {
+    Status.UNSYMMETRIC: (
+        "the input is far from symmetric in {where}, and only its symmetric part is used. "
+        "Symmetrize it, or name the triangle to read with UPLO."
+    ),
+    Status.TIED: (
+        "a derivative reaches tied (repeated) eigenvalues in {where}. Single tied eigenpairs have "
+        "none, so the terms between them are left out. That is right for isolated eigenpairs and "
+        "for functions of the whole tied subspace, but not for a hand-written V f(w) Vᵀ: use "
+        "sqrtm, logm, powm, expm or spectral_projector. For distinct eigenvalues, lower rtol."
+    ),
+}
+
+
+def where(failed: Tensor) -> str:
+    """Name the first True item of a mask of the batch's shape."""
+    if failed.dim() == 0:
+        return "the matrix"
+    items = failed.nonzero()
+    first = items[0].tolist()
+    others = f" (and {len(items) - 1} more)" if len(items) > 1 else ""
+    return f"batch item {first[0] if len(first) == 1 else tuple(first)}{others}"
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however many frames of ours and torch's lie between."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def report(function: str, info: Tensor) -> None:
+    """Raise or warn for what ``info`` marks. Items that are not finite pass in silence."""
+    if not info.any():
+        return
+    for bit, message in (_ERRORS | _WARNINGS).items():
+        marked = (info & bit).bool()
+        if marked.any():
+            text = f"torch_utp.{function}: {message.format(where=where(marked))}"
+            if bit in _ERRORS:
+                raise torch.linalg.LinAlgError(text)
+            warn(text)

@@ -1,0 +1,65 @@
+"""Building and reading Taylor polynomials."""
+
+import torch
+from torch import Tensor
+
+from . import _checks
+
+
+def taylor(*coefficients: Tensor, order: int | None = None) -> Tensor:
+    """Stack A0, A1, ... into the polynomial ``A0 + A1 t + ...``, of shape ``(D, *A0.shape)``.
+
+    Shapes broadcast and dtypes promote, as in a sum. With ``order``, zeros pad the result to
+    ``D = order + 1`` coefficients.
+    """
+    if not coefficients:
+        raise ValueError("taylor: give at least coefficient 0, as in taylor(A0, A1).")
+    for d, X in enumerate(coefficients):
+        _checks.dense("taylor", f"coefficient {d}", X)
+    D = len(coefficients) if order is None else _checks.count("taylor", "order", order, 0) + 1
+    if len(coefficients) > D:
+        raise ValueError(
+            f"taylor: order={order} holds {D} coefficients, but {len(coefficients)} were given. "
+            "Raise the order, or leave out the last coefficients."
+        )
+    try:
+        terms = list(torch.broadcast_tensors(*coefficients))
+    except RuntimeError:
+        shapes = ", ".join(str(tuple(X.shape)) for X in coefficients)
+        raise ValueError(
+            f"taylor: coefficients of shapes {shapes} do not broadcast. Give them one shape."
+        ) from None
+    return torch.stack(terms + [terms[0].new_zeros(()).expand_as(terms[0])] * (D - len(terms)))
+
+
+def _times_factorials(X: Tensor, power: int) -> Tensor:
+    """``X[d] * d!**power``. A factorial too large for the dtype is applied in several factors."""
+    limit = 2.0**100
+    terms, factors = [], [1.0]
+    for d, term in enumerate(X.unbind(0)):
+        if factors[-1] * d > limit:
+            factors.append(1.0)
+        factors[-1] *= max(d, 1)
+        for factor in factors:
+            term = term * factor if power > 0 else term / factor
+        terms.append(term)
+    return torch.stack(terms)
+
+
+def derivatives(X: Tensor) -> Tensor:
+    """The derivatives at t = 0: ``X[d] * d!``."""
+    return _times_factorials(_checks.series("derivatives", "X", X, axes=0), 1)
+
+
+def from_derivatives(X: Tensor) -> Tensor:
+    """The polynomial whose derivatives at t = 0 are ``X``: ``X[d] / d!``."""
+    return _times_factorials(_checks.series("from_derivatives", "X", X, axes=0), -1)
+
+
+def evaluate(X: Tensor, t: float | complex | Tensor) -> Tensor:
+    """The polynomial's value at t, by Horner's rule. A tensor t broadcasts against ``X[0]``."""
+    X = _checks.series("evaluate", "X", X, axes=0)
+    value = X[-1] * (torch.ones_like(t) if isinstance(t, Tensor) else type(t)(1))
+    for d in range(X.shape[0] - 2, -1, -1):
+        value = value * t + X[d]
+    return value

@@ -1,0 +1,128 @@
+"""The QR decomposition of a matrix polynomial, in every shape and mode."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _checks, _series
+from ._autograd import qr as _operators
+from ._autograd.matmul import product
+from ._autograd.triangular import upper_inverse
+from ._backends import Signs, Status
+
+
+class QR(NamedTuple):
+    Q: Tensor
+    R: Tensor
+
+
+class QREx(NamedTuple):
+    Q: Tensor
+    R: Tensor
+    info: Tensor
+
+
+def qr(A: Tensor, mode: str = "reduced", *, positive: bool = False) -> QR:
+    """The Taylor coefficients of Q(t) and R(t) in ``A(t) = Q(t) R(t)``.
+
+    Args:
+        A: coefficients of shape ``(D, *batch, M, N)``.
+        mode: "reduced", "complete" or "r", as in `torch.linalg.qr`.
+        positive: make the diagonal of R positive, and the result continuous in A. By default the
+            signs are LAPACK's.
+
+    Raises:
+        torch.linalg.LinAlgError: a derivative is asked for, and the first min(M, N) columns of
+            some ``A[0]`` are numerically dependent.
+    """
+    Q, R, _ = _factor("qr", A, mode, positive, check=True)
+    return QR(Q, R)
+
+
+def qr_ex(A: Tensor, mode: str = "reduced", *, positive: bool = False) -> QREx:
+    """`qr` that never raises on values. ``info``, of shape ``batch``, is 0 where it succeeded."""
+    return QREx(*_factor("qr_ex", A, mode, positive, check=False))
+
+
+def qr_pullback(Q: Tensor, R: Tensor, Q_bar: Tensor | None, R_bar: Tensor | None) -> Tensor:
+    """The series ``A_bar(t)`` with ``<A_bar, dA> = <Q_bar, dQ> + <R_bar, dR>`` for every t.
+
+    Q and R come from `qr` in "reduced" or "complete" mode. A cotangent of None is zero.
+    """
+    given = {"Q": Q, "R": R, "Q_bar": Q_bar, "R_bar": R_bar}
+    present = {name: X for name, X in given.items() if X is not None or name in "QR"}
+    named = dict(zip(present, _checks.operands("qr_pullback", **present), strict=True))  # type: ignore[arg-type]
+    Q, R = named["Q"], named["R"]
+    Q_bar = named["Q_bar"] if "Q_bar" in named else Q.new_zeros(()).expand_as(Q)
+    R_bar = named["R_bar"] if "R_bar" in named else R.new_zeros(()).expand_as(R)
+    M, K, N = Q.shape[-2], Q.shape[-1], R.shape[-1]
+    if R.shape[-2] != K or K not in (M, min(M, N)):
+        raise ValueError(
+            f"qr_pullback: Q of shape {tuple(Q.shape)} and R of shape {tuple(R.shape)} are not "
+            "factors of one matrix. Pass what qr returned in 'reduced' or 'complete' mode."
+        )
+    _checks.shaped("qr_pullback", "Q_bar", Q_bar, (M, K), "like Q")
+    _checks.shaped("qr_pullback", "R_bar", R_bar, (K, N), "like R")
+    if M < N:
+        # The columns beyond M are Y = Q R2, and R2 = Qᴴ Y.
+        Y, R2_bar = product(Q, R[..., M:]), R_bar[..., M:]
+        Q_bar = Q_bar + product(Y, R2_bar.mH)
+        X_bar = _operators.qr_pullback(Q, R[..., :M], Q_bar, R_bar[..., :M], False, True)
+        return torch.cat([X_bar, product(Q, R2_bar)], -1)
+    if K > N:
+        Q, R, Q2_bar = Q[..., :N], R[..., :N, :], Q_bar[..., N:]
+        signs = _reflector_signs(product(Q[:1], R[:1]), Q)
+        transpose = torch.func.vjp(lambda Q1: _complement(Q1 * signs), Q)[1]
+        Q_bar = Q_bar[..., :N] + _series.flip(transpose(_series.flip(Q2_bar))[0])
+        R_bar = R_bar[..., :N, :]
+    return _operators.qr_pullback(Q, R, Q_bar, R_bar, False, True)
+
+
+def _factor(
+    function: str, A: Tensor, mode: str, positive: bool, check: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    A = _checks.series(function, "A", A)
+    if mode not in ("reduced", "complete", "r"):
+        raise ValueError(
+            f"{function}: unknown mode {mode!r} for A of shape {tuple(A.shape)}. "
+            "Use 'reduced', 'complete' or 'r'."
+        )
+    M, N = A.shape[-2:]
+    signs = Signs.POSITIVE if positive else Signs.LAPACK
+    if M < N:
+        # A non-finite entry in the last columns spoils the item, as one in the first does.
+        finite = A.isfinite().all(-1, keepdim=True).all(-2, keepdim=True).all(0)
+        Q, R, info = _operators.qr(A[..., :M] + torch.where(finite, 0, torch.nan), signs, check)
+        R = torch.cat([R, product(Q.mH, A[..., M:])], -1)
+        overflow = (info == 0) & ~R[-1].isfinite().flatten(-2).all(-1)
+        info = info.masked_fill(overflow, Status.NOT_FINITE)
+    else:
+        Q, R, info = _operators.qr(A, signs, check)
+    if mode == "complete" and M > N:
+        Q = torch.cat([Q, _complement(Q * _reflector_signs(A, Q))], -1)
+        R = torch.nn.functional.pad(R, (0, 0, 0, M - N))
+    return (A.new_empty(0) if mode == "r" else Q), R, info
+
+
+def _reflector_signs(A: Tensor, Q: Tensor) -> Tensor:
+    """The column signs that turn Q into a product of Householder reflectors with none skipped."""
+    reflected = _operators.qr(A[:1].detach(), Signs.REFLECT, False)[0]
+    return (reflected.conj() * Q[:1].detach()).sum(-2, keepdim=True).real.sign()
+
+
+def _complement(Q1: Tensor) -> Tensor:
+    """The last M − N columns of the product of reflectors whose first N columns are Q1.
+
+    In compact form that product is I − Y T Yᴴ. Eliminating Y and T leaves
+    ``Q2 = E2 + (E1 − Q1) (I − Q11)⁻ᴴ Q21ᴴ``, where [E1 E2] = I and Q1 stacks Q11 on Q21. The pivots
+    of I − Q11 are the reflectors' τ, at least 1 in size when none is skipped. Where LAPACK does
+    skip one, only the sign of that column of Q1 differs, so Q2 is LAPACK's there too.
+    """
+    D, M, N = Q1.shape[0], Q1.shape[-2], Q1.shape[-1]
+    identity = _series.constant(torch.eye(M, dtype=Q1.dtype, device=Q1.device), D)
+    identity = identity.reshape(D, *[1] * (Q1.dim() - 3), M, M)
+    Y = identity[..., :N] - Q1
+    U, T, _ = _operators.qr(Y[..., :N, :], Signs.LAPACK, False)
+    solved = product(product(Q1[..., N:, :], upper_inverse(T, 0, False)), U.mH)
+    return identity[..., N:] + product(Y, solved.mH)

@@ -1,0 +1,44 @@
+"""Entrywise arithmetic on truncated power series, in differentiable torch operations.
+
+Axis 0 holds the coefficients. Operands have the same number of axes, and the others broadcast.
+"""
+
+import torch
+from torch import Tensor
+
+
+def flip(X: Tensor) -> Tensor:
+    """Reverse the coefficients."""
+    return X if X.shape[0] == 1 else X.flip(0)
+
+
+def constant(X0: Tensor, D: int) -> Tensor:
+    """The series of D coefficients that equals ``X0`` for every t."""
+    return torch.cat([X0.unsqueeze(0), X0.new_zeros((D - 1, *X0.shape))])
+
+
+def multiply(X: Tensor, Y: Tensor) -> Tensor:
+    if X.shape[0] == 1:
+        return X * Y
+    Y = Y.flip(0)
+    return torch.stack([(X[: d + 1] * Y[-d - 1 :]).sum(0) for d in range(X.shape[0])])
+
+
+def divide(X: Tensor, Y: Tensor) -> Tensor:
+    Z: list[Tensor] = []
+    for d in range(X.shape[0]):
+        rest = X[d]
+        for k in range(d):
+            rest = rest - Z[k] * Y[d - k]
+        Z.append(rest / Y[0])
+    return torch.stack(Z)
+
+
+def sqrt(X: Tensor) -> Tensor:
+    Z = [X[0].sqrt()]
+    for d in range(1, X.shape[0]):
+        rest = X[d]
+        for k in range(1, d):
+            rest = rest - Z[k] * Z[d - k]
+        Z.append(rest / (2 * Z[0]))
+    return torch.stack(Z)
