@@ -1,0 +1,183 @@
+"""Calls of torch that together reach every rule in the table.
+
+A sample is the text of an expression. Its variables are the letters below, which become the
+arguments that vary.
+"""
+
+import re
+
+import torch
+
+import torch_utp
+
+SHAPES = {
+    "x": (3, 4),
+    "y": (3, 4),
+    "u": (4,),
+    "v": (4,),
+    "s": (),
+    "p": (3, 4),  # entries in (0, 1)
+    "A": (2, 3, 3),
+    "B": (2, 3, 2),
+    "I": (1, 2, 4, 4),
+    "K": (2, 2, 2, 2),
+}
+
+_UNARY = """
+    neg reciprocal abs sgn sign frac floor ceil round trunc square clone exp exp2 expm1 sin cos
+    tan sinh cosh tanh sigmoid atan asinh erf erfc deg2rad rad2deg angle relu
+    nan_to_num sum nansum mean prod max min median var std var_mean std_mean norm t trace tril triu
+    diag diag_embed diagonal rot90 flatten unbind sort argsort argmax argmin isnan isinf isfinite
+    isposinf isneginf signbit logical_not any all count_nonzero zeros_like ones_like cov corrcoef
+"""
+_ON_UNIT_INTERVAL = "sqrt rsqrt log log2 log10 log1p asin acos atanh logit lgamma digamma"
+_BINARY = """
+    add sub rsub mul div atan2 hypot maximum minimum max min logaddexp copysign complex dist
+    eq ne lt le gt ge isclose logical_and logical_or logical_xor
+"""
+_ACTIVATIONS = """
+    relu6 elu selu celu gelu silu mish softplus softsign tanhshrink logsigmoid leaky_relu hardtanh
+    hardsigmoid hardswish hardshrink softshrink glu normalize
+"""
+_LOSSES = "mse_loss l1_loss smooth_l1_loss huber_loss soft_margin_loss cosine_similarity"
+
+_OTHERS = """
+    torch.acosh(1 + p); torch.special.ndtr(x); torch.logit(p, 0.24); torch.polar(p, x)
+    torch.lgamma(p - 2); torch.digamma(p - 1); torch.lgamma(30 * p)
+    x + 2; 2 - x; 3 * x; x / 3; 2 / x; x + 1j; torch.add(x, u, alpha=3); s * x; s + u; u / x; x / s
+    x**0; x**1; x**5; x**-2; p**2.5; p**x; 2**x; p**s; x ** torch.arange(4); (1j + x) ** 0.5
+    p ** torch.tensor([0.5, 2, 70, -1.0]); torch.float_power(p, 1.5); torch.xlogy(x, p)
+    x % 0.83; torch.fmod(x, 0.83); (s + 7.1) % (s + 3); x // 0.83
+    x.div(0.83, rounding_mode="trunc")
+    x.addcmul(y, u, value=2); x.addcdiv(y, p); x.lerp(y, 0.3)
+    x.lerp(y, p); torch.heaviside(x, s * 0)
+    x.clamp(-1, 1); x.clamp(min=y); x.clamp(-s.abs(), s.abs()); x.clamp_min(0); x.clamp_max(s)
+    torch.where(x > 0, x, y); torch.where(x > 0, 1.5, u)
+    x.masked_fill(x > 0, 2); x.masked_fill(x > 0, s)
+    x.amax(0); x.amin((0, 1), True); x.max(1); x.min(0, keepdim=True); x.median(1); x.topk(2)
+    x.sort(dim=0, descending=True, stable=True); x.kthvalue(2, 0); x.cummax(1); x.cummin(0)
+    x.sum(1); x.mean(0, True); s.sum(0); x.cumsum(1); x.prod(0); x.prod(1, True); x.cumprod(1)
+    x.var(0, correction=0); x.std(1, keepdim=True); x.logsumexp(1); x.diff(); torch.trapezoid(x, u)
+    x.softmax(0); x.log_softmax(1); F.softmin(x, 1); F.gelu(x, approximate="tanh")
+    F.softplus(x, 2, 1); F.threshold(x, 0.2, 3); F.prelu(x, u); F.elu(x * 1, 0.5, inplace=True)
+    x.norm(1); x.norm(3, 0); x.norm(torch.inf, 1); x.norm(-torch.inf); x.norm(0); L.norm(x)
+    L.vector_norm(x + 1j * y, dim=1, keepdim=True); L.matrix_norm(A, 1); torch.cdist(x, y)
+    F.pairwise_distance(x, y); torch._weight_norm(x, s.expand(3, 1))
+    x.view(2, 6); x.T.reshape(-1); x.mT; x[1]; x[:, 1::2]; x[None, ..., -1]; x[[0, 2], [1, 1]]
+    x.expand(2, 3, 4); x.permute(1, 0); x[None].squeeze(); x.split(2, 1); x.split([1, 2]); x[...]
+    x.unsafe_split(2); x.chunk(2); x.unfold(1, 2, 1); x.narrow(1, 1, 2)
+    torch.cat([x, y]); torch.stack([x, y], -1); torch.block_diag(x, y); x.repeat(2, 1); x.flip(0)
+    x.roll(1, 1); x.repeat_interleave(2, 0); x.tile(2); torch.meshgrid(u, v, indexing="ij")
+    x.index_select(1, i); x.gather(1, i[None]); x.take(i)
+    F.embedding(i, x); aten._unsafe_index(x, [i])
+    x.index_put((i,), u); x.index_put((i,), s, accumulate=True); x.index_add(0, i, y[:2], alpha=2)
+    x.index_copy(0, i, y[:2]); x.index_fill(0, i, 3)
+    x.scatter(1, i[None], y[:1, :2]); x.scatter(1, i[None], 2)
+    x.scatter_add(1, i[None], y[:1, :2]); x.select_scatter(u, 0, 1); x.slice_scatter(y[:1], 0, 0, 1)
+    x.diagonal_scatter(u[:3]); torch.fill(x, 2); (x * 1).fill_(s); (x * 1).copy_(u); (x * 1).zero_()
+    x.to(torch.complex128); x.long(); x.new_zeros(2); x.new_ones(2); x.new_full((2,), 3)
+    torch.full_like(x, 2); torch.empty_like(x).fill_(1); x.new_empty(2).fill_(1); x.detach() * 0
+    x.new_empty_strided((2,), (1,)).fill_(1); torch.rand_like(x); torch.randn_like(x)
+    torch.randint_like(x, 5); torch.searchsorted(u.sort().values, x)
+    torch.bucketize(x, u.sort().values)
+    x * x.is_same_size(y); aten._reshape_alias(x, (12,), (1,)); aten._unsafe_view(x, (12,))
+    x @ y.T; x @ u; u @ x.T; u @ v; A @ B; A @ x; x.T @ A; A.bmm(B); x.mm(y.T); x.mv(u); u.dot(v)
+    (u * 1j).vdot(v + 1j); u.outer(v); torch.kron(x, y); torch.tensordot(x, y); torch.inner(x, y)
+    torch.einsum("bij,jk,k->bi", A, x, u); torch.einsum("bii", A); L.multi_dot([x, y.T, x])
+    torch.addmm(s, x, y.T, beta=2); torch.addmv(s, x, u)
+    torch.addr(s, u, v); torch.baddbmm(B, A, B)
+    F.linear(x, y, u[:3]); F.bilinear(x[:, :3], y[:, :3], A, s.expand(2)); L.cross(x, y, dim=0)
+    L.matrix_power(A, 3); L.vander(u); L.vecdot(x, y)
+    F.conv1d(x, A, padding="same"); F.conv2d(I, K, u[:2], 2, 1); F.conv_transpose2d(I, K, groups=2)
+    F.conv3d(I[None], K[None, :1]); F.pad(x, (1, 2), value=3); F.pad(I, (1, 1, 2, 0), "reflect")
+    F.pad(I, (1, 1, 1, 1), "circular"); torch.constant_pad_nd(x, (1, 0)); F.unfold(I, 2)
+    F.fold(x.T, (2, 4), 2); F.pixel_shuffle(I.view(1, 4, 2, 4), 2); F.pixel_unshuffle(I, 2)
+    F.channel_shuffle(I, 2); F.avg_pool1d(x, 2); F.avg_pool2d(I, 2); F.avg_pool3d(I, 2)
+    F.adaptive_avg_pool1d(x, 3); F.adaptive_avg_pool2d(I, 1); F.adaptive_avg_pool3d(I, 3)
+    F.max_pool1d(x, 2); F.max_pool2d(I, 2); F.max_pool3d(I, 2); F.adaptive_max_pool2d(I, 3)
+    F.adaptive_max_pool3d(I, 2); F.grid_sample(I, torch.full((1, 1, 1, 2), 0.1), align_corners=True)
+    F.interpolate(A, 5); F.interpolate(I, 5)
+    F.interpolate(I[None], 3); F.interpolate(A, 5, mode="linear")
+    F.interpolate(A, 5, mode="nearest-exact"); F.interpolate(I, 5, mode="nearest-exact")
+    F.interpolate(I[None], 3, mode="nearest-exact"); F.interpolate(I, 5, mode="bilinear")
+    F.interpolate(I, 5, mode="bicubic"); F.interpolate(I[None], 3, mode="trilinear")
+    F.layer_norm(x, (4,), u, v); F.rms_norm(x, (4,), u)
+    F.group_norm(x, 2, u, v); F.instance_norm(I)
+    F.batch_norm(x, None, None, u, v, training=True)
+    F.batch_norm(x, torch.ones(4), torch.ones(4), u)
+    F.scaled_dot_product_attention(A, A.cos(), B)
+    F.scaled_dot_product_attention(A, A, A, is_causal=True)
+    F.scaled_dot_product_attention(A, A, B, torch.ones(3, 3).tril(-1) > 0, scale=0.3)
+    F.dropout(x); F.dropout2d(I)
+    F.alpha_dropout(x, training=True); torch.native_dropout(x, 0.3, True)
+    F.cross_entropy(x[:2], i)
+    F.cross_entropy(x, p, label_smoothing=0.1); F.kl_div(x, p, reduction="sum")
+    F.nll_loss(I, torch.ones(1, 4, 4).long()); F.binary_cross_entropy(p, x.sigmoid())
+    F.binary_cross_entropy_with_logits(x, p)
+    L.qr(x); L.qr(B, "complete"); L.qr(A, "r"); L.eigh(A); L.eigh(A, "U"); L.eigvalsh(A)
+    L.eigvalsh(A + 1j * A.cos()); L.qr(x + 1j * y); U.qr(B, positive=True)
+    U.eigh(A + A.mT); U.eigvalsh(A=A, UPLO="U")
+    torch.fft.fft(x); torch.fft.irfft(torch.fft.rfft(x) ** 2); torch.fft.ifft2(x + 1j * y).abs()
+    torch.fft.fftshift(x); torch.fft.hfft(x + 1j * y)
+    (x + 1j * y).conj().imag; (x + 1j * y).angle()
+    torch.view_as_complex(B); (x + 1j * y).conj_physical(); (x + 1j * y).sgn(); (x + 1j * y).var()
+    (x + 1j * y).log(); (x + 1j * y).tanh(); (x + 1j * y).asin()
+    (x + 1j * y).acosh(); (x + 1j * y).asinh()
+    I.flatten().stft(8, window=window, return_complex=True).square().istft(8, window=window)
+"""
+
+# These read values in Python, or have results whose shape depends on values: vmap cannot run them.
+_VALUE_DEPENDENT = """
+    x[x > 0]; x.masked_select(x > 0); x.nonzero(); x.masked_scatter(x > 0, y); x * bool(s)
+    x * torch.equal(x, y); x * torch.allclose(x, y)
+"""
+
+
+def _expressions(text):
+    return [part.strip() for part in re.split("[;\n]", text) if part.strip()]
+
+
+VALUE_DEPENDENT = _expressions(_VALUE_DEPENDENT)
+SAMPLES = [
+    *(f"torch.{name}(x)" for name in _UNARY.split()),
+    *(f"torch.{name}(p)" for name in _ON_UNIT_INTERVAL.split()),
+    *(f"torch.{name}(x, u)" for name in _BINARY.split()),
+    *(f"F.{name}(x)" for name in _ACTIVATIONS.split()),
+    *(f"F.{name}(x, y)" for name in _LOSSES.split()),
+    *_expressions(_OTHERS),
+    *VALUE_DEPENDENT,
+]
+
+
+def compile_sample(text):
+    """The function that a sample stands for, and the coefficients of a cubic for each argument."""
+    names = [name for name in SHAPES if re.search(rf"(?<![\w.]){name}\b", text)]
+    scope = {
+        "torch": torch,
+        "aten": torch.ops.aten,
+        "F": torch.nn.functional,
+        "L": torch.linalg,
+        "U": torch_utp.linalg,
+        "window": torch.arange(1, 9) / 8,
+        "i": torch.tensor([2, 0]),
+    }
+    expression = eval(f"lambda {', '.join(names)}: {text}", scope)
+
+    def function(*args):
+        if "rand" in text or "dropout" in text:
+            torch.manual_seed(1)  # to make it one function
+        return expression(*args)
+
+    return function, [_cubic(name) for name in names]
+
+
+def _cubic(name):
+    """Coefficient 0 is a shuffled grid, away from ties and kinks. The rest move it slowly."""
+    shape = torch.Size(SHAPES[name])
+    seed = list(SHAPES).index(name)
+    generator = torch.Generator().manual_seed(seed)
+    options = {"generator": generator, "device": "cpu"}
+    grid = (torch.randperm(shape.numel(), **options) + 0.2 + 0.065 * seed) / shape.numel()
+    start = 0.1 + 0.8 * grid if name == "p" else 2.7 * grid - 1.3
+    rest = torch.rand(3, *shape, **options) - 0.5
+    return torch.cat([start.view(1, *shape), rest]).to(torch.get_default_device())

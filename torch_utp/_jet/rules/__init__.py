@@ -1,0 +1,17 @@
+"""The built-in rules. Importing a module enters its rules in the table."""
+
+from . import (  # noqa: F401
+    activations,
+    arithmetic,
+    constant,
+    decomposed,
+    elementary,
+    factorizations,
+    gamma,
+    linear,
+    normalization,
+    own_linalg,
+    piecewise,
+    products,
+    reductions,
+)

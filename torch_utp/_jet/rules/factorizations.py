@@ -1,0 +1,37 @@
+"""torch's factorizations, on this package's kernels."""
+
+import torch
+from torch import Tensor
+
+from ..._eigh import eigh, eigvalsh
+from ..._qr import qr
+from ..table import rule_for
+from ..value import Taylor
+
+
+def _phases(ours: Tensor, theirs: Tensor) -> Tensor:
+    """The factors that turn the columns of `ours` into those of `theirs`, where they can.
+
+    Signs of eigenvectors are arbitrary, and torch's follow no rule. Taking them over keeps
+    coefficient 0 of a program what the program returns.
+    """
+    overlap = (ours.detach().conj() * theirs).sum(-2, keepdim=True)
+    return torch.where(overlap.abs() > 0, overlap.sgn(), 1)
+
+
+@rule_for("linalg_qr")
+def _qr(A: Taylor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    Q, R = qr(A.coefficients, mode)
+    return (Q if mode == "r" else Taylor(Q)), Taylor(R)
+
+
+@rule_for("linalg_eigh")
+def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
+    w, V = eigh(A.coefficients, UPLO)
+    theirs = torch.linalg.eigh(A.coefficients[0].detach(), UPLO).eigenvectors
+    return Taylor(w), Taylor(V * _phases(V[0], theirs))
+
+
+@rule_for("linalg_eigvalsh")
+def _eigvalsh(A: Taylor, UPLO: str = "L") -> Tensor:
+    return Taylor(eigvalsh(A.coefficients, UPLO))

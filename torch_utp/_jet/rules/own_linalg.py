@@ -1,0 +1,40 @@
+"""`torch_utp.linalg`: each function's rule is its namesake on coefficient tensors."""
+
+import inspect
+from typing import Any
+
+from torch import Tensor
+
+from ... import _eigh, _functions, _qr, _solvers, linalg
+from ..table import Rule, count_coefficients, missing_rule, register_rule
+from ..value import Taylor, is_inexact, map_tensors, series, varies
+
+_OPERANDS = ("A", "B")
+
+
+def _on_coefficients(function: Any) -> Rule:
+    signature = inspect.signature(function)
+    title = f"torch_utp.linalg.{function.__name__}"
+
+    def rule(*args: Any, **kwargs: Any) -> Any:
+        arguments = signature.bind(*args, **kwargs).arguments
+        D = count_coefficients(*arguments.values())
+        for name, value in arguments.items():
+            if name in _OPERANDS and isinstance(value, Tensor):
+                arguments[name] = series(value, D)
+            elif varies(value):
+                raise missing_rule(title, f"whose argument `{name}` varies")
+        return map_tensors(as_result, function(**arguments))
+
+    return rule
+
+
+def as_result(result: Tensor) -> Tensor:
+    """Coefficients become a polynomial. Ranks, pivots and empty placeholders stay."""
+    return Taylor(result) if is_inexact(result.dtype) and len(result) else result
+
+
+for _name, _ordinary in vars(linalg).items():
+    if getattr(_ordinary, "__module__", None) == linalg.__name__:
+        _home = next(m for m in (_solvers, _functions, _qr, _eigh) if hasattr(m, _name))
+        register_rule(_ordinary)(_on_coefficients(getattr(_home, _name)))

@@ -1,0 +1,118 @@
+"""Operators that choose between branches. Coefficient 0 makes the choice for the whole series."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..table import Rule, each_overload, rule_for
+from ..value import Taylor, base_point
+
+
+@rule_for("abs")
+def _abs(x: Taylor) -> Tensor:
+    if x.is_complex():
+        return torch.linalg.vector_norm(torch.view_as_real(x), dim=-1)
+    X = x.coefficients  # at 0 take a true branch: torch's slope of 0 would make |x|² vanish
+    return Taylor(torch.where(X[0] < 0, -X, X + 0))
+
+
+@rule_for("sgn")
+def _sgn(x: Taylor) -> Tensor:
+    return x / x.abs() if x.is_complex() else x.sign()
+
+
+@rule_for("copysign")
+def _copysign(x: Tensor, sign: Any) -> Tensor:
+    return x.abs() * torch.ones_like(x).copysign(base_point(sign))
+
+
+@rule_for("frac")
+def _frac(x: Taylor) -> Tensor:
+    return x - x.trunc()
+
+
+@rule_for("clamp clamp_min")
+def _clamp(x: Any, low: Any = None, high: Any = None) -> Tensor:
+    for bound, beyond in ((low, torch.lt), (high, torch.gt)):
+        if bound is not None:
+            limit = base_point(bound)
+            x = torch.where(beyond(base_point(x), limit) | (limit != limit), bound, x)
+    return x
+
+
+@rule_for("clamp_max")
+def _clamp_max(x: Any, high: Any) -> Tensor:
+    return _clamp(x, None, high)
+
+
+@rule_for("nan_to_num")
+def _nan_to_num(x: Taylor, *replacements: Any) -> Tensor:
+    value = base_point(x)
+    return torch.where(value.isfinite(), x, value.detach().nan_to_num(*replacements))
+
+
+def _extreme_of_two(wins: Any, a: Any, b: Any) -> Tensor:
+    """A tie gives the mean of both, and NaN wins, as in torch."""
+    a0, b0 = base_point(a), base_point(b)
+    winner = torch.where(wins(a0, b0) | a0.isnan(), a, b)
+    return torch.where(a0 == b0, a.to(winner.dtype) / 2 + b.to(winner.dtype) / 2, winner)
+
+
+rule_for("maximum max.other")(partial(_extreme_of_two, torch.gt))
+rule_for("minimum min.other")(partial(_extreme_of_two, torch.lt))
+
+
+def _extreme(op: Any, x: Taylor, dim: Any = (), keepdim: bool = False) -> Tensor:
+    """The mean of the series that tie for the extreme, as in torch."""
+    x0 = base_point(x)
+    tied = x0 == op(x0, dim, True)
+    total: Any = torch.where(tied, x, 0).sum(dim, keepdim) / tied.sum(dim, keepdim)
+    Y = total.coefficients
+    return Taylor(torch.cat([op(x0, dim, keepdim).unsqueeze(0), Y[1:]]))
+
+
+rule_for("amax max.default")(partial(_extreme, torch.amax))
+rule_for("amin min.default")(partial(_extreme, torch.amin))
+
+
+@rule_for("median.default")
+def _median(x: Taylor) -> Tensor:
+    return x.flatten().median(0).values
+
+
+def _by_indices(op: Any) -> Rule:
+    """An operator that returns some entries along an axis, and their indices."""
+    arguments = op._schema.arguments
+    place = [argument.name for argument in arguments].index("dim")
+
+    def rule(x: Taylor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        default = kwargs.get("dim", arguments[place].default_value)
+        dim = args[place - 1] if len(args) >= place else default
+        indices = op(base_point(x).detach(), *args, **kwargs)[1]
+        if indices.ndim < x.ndim:
+            return x.gather(dim, indices.unsqueeze(dim)).squeeze(dim), indices
+        return x.gather(dim, indices), indices
+
+    return rule
+
+
+each_overload(
+    "max.dim min.dim sort.default sort.stable topk kthvalue.default median.dim cummax.default "
+    "cummin.default",
+    _by_indices,
+)
+
+
+def _max_pool(axes: int, op: Any) -> Rule:
+    def rule(x: Taylor, *args: Any) -> tuple[Tensor, Tensor]:
+        indices = op(base_point(x).detach(), *args)[1]
+        flat = indices.flatten(-axes)
+        return x.flatten(-axes).gather(-1, flat).reshape(indices.shape), indices
+
+    return rule
+
+
+each_overload("max_pool2d_with_indices adaptive_max_pool2d", partial(_max_pool, 2))
+each_overload("max_pool3d_with_indices adaptive_max_pool3d", partial(_max_pool, 3))

@@ -1,0 +1,129 @@
+"""`jet` and `pullback`: whole programs in Taylor arithmetic, forward and in reverse."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_structure
+
+from .levels import OUTSIDE, Level, current, opened
+from .value import Taylor, check_coefficients, is_inexact, series
+
+
+def jet(f: Callable[..., Any], *coefficients: Any) -> Any:
+    """The Taylor coefficients of `f(x(t), y(t), ...)`, given those of its arguments.
+
+    Each argument is a tensor of shape `(D, *shape)`, or a tuple, list or dict of such, all with
+    one D. `f`, a function or a module, receives them as `Taylor` values of shape `shape`. The
+    result has the structure of what `f` returns, with coefficients `(D, *shape)` for each real or
+    complex tensor and each float. Indices, masks and other objects are returned as they are.
+    """
+    return push_forward(f, coefficients, Level())
+
+
+def push_forward(f: Callable[..., Any], coefficients: Any, level: Level) -> Any:
+    leaves = tree_leaves(coefficients)
+    if not leaves:
+        raise TypeError("jet needs the coefficients of at least one argument: jet(f, x).")
+    for leaf in leaves:
+        check_coefficients(leaf)
+    counts = sorted({len(leaf) for leaf in leaves})
+    if len(counts) > 1:
+        raise ValueError(
+            f"The arguments have different numbers of coefficients, {counts}. Give them one "
+            "order with torch_utp.taylor(..., order=)."
+        )
+
+    def read(value: Any) -> Any:
+        if isinstance(value, (float, complex)):
+            dtype = torch.result_type(leaves[0], value)
+            value = torch.tensor(value, dtype=dtype, device=leaves[0].device)
+        if isinstance(value, Tensor) and is_inexact(value.dtype):
+            if isinstance(value, Taylor) and value._level.closed:
+                raise RuntimeError("The function returned a Taylor value of an earlier jet.")
+            result = series(value, counts[0])
+            if len(result) != counts[0]:
+                raise ValueError(
+                    f"The function returned {len(result)} coefficients for {counts[0]}."
+                )
+            return result
+        return value
+
+    with opened(level), _AsTensor():
+        return tree_map(read, f(*tree_map(Taylor, coefficients)))
+
+
+class _AsTensor(TorchFunctionMode):
+    """Lets a polynomial through `torch.as_tensor`, which does not ask its argument."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.as_tensor and args and isinstance(args[0], Taylor):
+            return _as_tensor(*args, **(kwargs or {}))
+        return func(*args, **(kwargs or {}))
+
+
+def _as_tensor(data: Taylor, dtype: Any = None, device: Any = None) -> Tensor:
+    return data.to(device=device, dtype=dtype)
+
+
+def pullback(f: Callable[..., Any], *coefficients: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """The combined forward and reverse mode: `(y, pull)`, where `y = jet(f, *coefficients)`.
+
+    `pull(y_bar)` takes coefficients shaped as `y`. It returns a tuple with the coefficients of
+    `x_bar(t) = J(x(t))ᵀ y_bar(t)` for each argument, where J is the Jacobian of `f`. So for a
+    scalar `f` and `y_bar(t) = 1`, it expands the gradient along `x(t)`.
+    """
+    return pull_back(f, coefficients)
+
+
+def pull_back(
+    f: Callable[..., Any], coefficients: Any, witness: Tensor | None = None
+) -> tuple[Any, Callable[[Any], Any]]:
+    # Coefficient k of y depends on coefficient j of x through J_(k-j), a lower triangular Toeplitz
+    # matrix of blocks. Autograd applies its transpose. Reversing the coefficients on both sides
+    # makes that lower triangular again, with blocks J_(k-j)ᵀ: the product of the series.
+    leaves = tree_leaves(coefficients)
+    for leaf in leaves:
+        check_coefficients(leaf)
+    if is_nested(leaves):
+        raise NotImplementedError(
+            "pullback and hvp use reverse mode, which cannot run inside jet. Apply them around "
+            "it, or use derivative or hessian."
+        )
+    y, vjp = torch.func.vjp(  # type: ignore[misc]
+        lambda *x: require_series(push_forward(f, x, Level(witness, records=True))), *coefficients
+    )
+
+    def pull(y_bar: Any) -> Any:
+        bars, structure = tree_flatten(y_bar)
+        shapes = [tuple(leaf.shape) for leaf in tree_leaves(y)]
+        if structure != tree_structure(y) or [getattr(b, "shape", None) for b in bars] != shapes:
+            raise ValueError(
+                f"y_bar must have the structure of y, with coefficients of shapes {shapes}. "
+                "Extend a constant with torch_utp.taylor(y_bar, order=)."
+            )
+        return tree_map(_reverse, vjp(tree_map(_reverse, y_bar)))
+
+    return y, pull
+
+
+def _reverse(coefficients: Tensor) -> Tensor:
+    return coefficients.flip(0)
+
+
+def is_nested(tensors: list[Tensor]) -> bool:
+    """Whether polynomials may be about, which cannot enter a `torch.func` transform."""
+    return current.level is not OUTSIDE or any(isinstance(x, Taylor) for x in tensors)
+
+
+def require_series(outputs: Any) -> Any:
+    for leaf in tree_leaves(outputs):
+        if not (isinstance(leaf, Tensor) and is_inexact(leaf.dtype)):
+            kind = leaf.dtype if isinstance(leaf, Tensor) else type(leaf).__name__
+            raise TypeError(
+                f"The function must return real or complex tensors, but one result is {kind}, "
+                "which has no derivative. Leave it out, or use jet."
+            )
+    return outputs
