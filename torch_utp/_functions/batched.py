@@ -1,0 +1,77 @@
+"""What the operators of the matrix functions share: one batch axis, and changes of basis."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._autograd.operator import Operator
+from .._backends import Flipped
+from .._backends.choice import backend_for
+
+
+class Batched(Operator):
+    """An operator whose ``fill(*results, *args)`` sees one batch axis, and no empty matrices."""
+
+    fill: ClassVar[Callable[..., None]]
+
+    @staticmethod
+    def fake(A: Tensor, *_: Any) -> Any:
+        return A.new_empty(A.shape)
+
+    @classmethod
+    def compute(cls, A: Tensor, *args: Any) -> Any:
+        results = cls.fake(A, *args)
+        if A.numel() > 0:
+            given = (results,) if isinstance(results, Tensor) else results
+            cls.fill(*(flat(X, A) if isinstance(X, Tensor) else X for X in (*given, A, *args)))
+        return results
+
+
+def flat(X: Tensor, A: Tensor) -> Tensor:
+    """X with the batch axes, which it shares with the matrix polynomial A, merged into one."""
+    if A.dim() == 4:
+        return X
+    return X.reshape(len(X), math.prod(A.shape[1:-2]), *X.shape[A.dim() - 2 :])
+
+
+def mm(A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
+    """`torch.bmm` on the fastest backend. ``out`` is contiguous, and apart from A and B."""
+    if out is None:
+        out = A.new_empty((*A.shape[:-1], B.shape[-1]))
+    A = A.unsqueeze(0)
+    backend_for("matmul", A, B.shape[-1]).matmul(A, B.unsqueeze(0), out.unsqueeze(0), Flipped.NONE)
+    return out
+
+
+def sandwich(V: Tensor, X: Tensor, out: Tensor | None = None) -> Tensor:
+    """V X Vᴴ."""
+    return mm(mm(V, X), V.mH, out)
+
+
+def doubled(X: Tensor, sign: int = 1, out: Tensor | None = None) -> Tensor:
+    """Twice the Hermitian part of X, or for ``sign = -1`` twice the skew-Hermitian part."""
+    return torch.add(X, X.mH, alpha=sign, out=out)
+
+
+def half_over_sums(s: Tensor) -> Tensor:
+    """1 / (2 (s_i + s_j))."""
+    s = 2 * s
+    return (s.unsqueeze(-1) + s.unsqueeze(-2)).reciprocal_()
+
+
+def into_basis(V: Tensor, X: Tensor) -> Tensor:
+    """Vᴴ H V, for the Hermitian part H of X."""
+    return doubled(sandwich(V.mH, X).mul_(0.5))
+
+
+def from_basis(V: Tensor, X: Tensor, out: Tensor) -> None:
+    """The Hermitian part of V X Vᴴ."""
+    doubled(sandwich(V, X).mul_(0.5), out=out)
+
+
+def from_diagonal(V: Tensor, values: Tensor, out: Tensor) -> None:
+    """V diag(values) Vᴴ, exactly Hermitian."""
+    doubled(mm(V * (0.5 * values).unsqueeze(-2), V.mH), out=out)

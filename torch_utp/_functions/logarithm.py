@@ -1,0 +1,106 @@
+"""The logarithm and the fractional powers of a positive definite series.
+
+All work is in the eigenbasis of coefficient 0, where the base is diagonal and known exactly.
+Terms of first order are multiplied by divided differences of f, in forms that do not cancel.
+For higher orders,
+
+    log X = 2ᵏ log(I + Y),    I + Y = X^(1/2ᵏ),    Xᵖ = exp(p log X),
+
+with k square roots and a Taylor polynomial for log(I + Y). No step divides by a gap.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._autograd.operator import register
+from .._backends.blocked.guards import largest, power_of_two
+from .._symmetry import hermitian
+from . import multiseries
+from .batched import from_basis, from_diagonal, into_basis
+from .exponential import exponential
+from .frechet import Frechet, directions
+from .steep import cancels, steep_power
+
+# The number of roots and the degree. They suffice for every condition number below 1/eps.
+_PLAN = {torch.float64: (10, 12), torch.float32: (9, 6)}
+
+
+def _divided_differences(w: Tensor, p: float | None) -> Tensor:
+    """(f(w_i) − f(w_j)) / (w_i − w_j), and f'(w_i) in a tie."""
+    rows, columns = w.unsqueeze(-1), w.unsqueeze(-2)
+    low = torch.minimum(rows, columns)
+    # At this size both quotients below equal their limits, and are not yet 0/0.
+    small = torch.finfo(w.dtype).eps ** 2
+    step = (rows - columns).abs_().div_(low).clamp_(min=small)
+    distance = step.log1p()
+    slope = distance / step.mul_(low)
+    if p is None:
+        return slope
+    f = w**p
+    decay = distance.mul_(-abs(p)).clamp_(max=-small)
+    return slope.mul_(decay.expm1().div_(decay)).mul_(p * f.unsqueeze(-1).maximum(f.unsqueeze(-2)))
+
+
+def _logarithm(X: Tensor, w: Tensor) -> Tensor:
+    roots, degree = _PLAN[w.dtype]
+    logs = w.log()
+    for _ in range(roots):
+        w = w.sqrt()
+        X = multiseries.root(X, w)
+    multiseries.with_base(X, (logs / 2**roots).expm1())
+    coefficients = [(-1) ** j * 2**roots / (j + 1) for j in range(degree)]
+    return multiseries.with_base(multiseries.polynomial(X, coefficients), logs)
+
+
+def _power(X: Tensor, w: Tensor, p: float) -> Tensor:
+    if p < 1:
+        return exponential(_logarithm(X, w).mul_(p))
+    # The terms of a low power are large where w is small. Multiplying by the integer power shrinks
+    # their rows with no cancellation, so take the triangle in which the row has the smaller w.
+    whole = math.floor(p)
+    F = multiseries.times(multiseries.power(X, whole), _power(X, w, p - whole))
+    F = hermitian(F, "U")
+    (items,) = cancels(w, p, multiseries.order(X)).nonzero(as_tuple=True)
+    if len(items) > 0:
+        F[:, :, items] = steep_power(X[:, :, items], w[items], p)
+    return F
+
+
+class LogOrPower(Frechet):
+    """The power p, which is no integer, or the logarithm for None. A[0] = V diag(w) Vᴴ."""
+
+    schema = "log_or_power(Tensor A, Tensor? E, Tensor w, Tensor V, float? p) -> Tensor"
+
+    @staticmethod
+    def fill(F: Tensor, A: Tensor, E: Tensor | None, w: Tensor, V: Tensor, p: float | None) -> None:
+        w, V, D, moves = w[0], V[0], len(A), directions(E)
+        if not moves:
+            from_diagonal(V, w.log() if p is None else w**p, F[0])
+            if D == 1:
+                return
+        # Divide by the eigenvalue at which f is largest, and each direction by its own size. The
+        # factor that undoes this is applied in two halves: it may be out of range on its own.
+        scale = (w[:, 0] if p is not None and p < 0 else w[:, -1])[:, None, None]
+        w, half = w / scale[:, 0], scale ** (0 if p is None else p / 2)
+        if D + len(moves) == 2:
+            half = half / scale.sqrt()
+            term = into_basis(V, moves[0][0] if moves else A[1]).mul_(half)
+            from_basis(V, term.mul_(_divided_differences(w, p).mul_(half)), F[-1])
+            return
+        X = A.new_zeros((2 ** len(moves), *A.shape))
+        for d in range(1, D):
+            X[0, d] = into_basis(V, A[d] / scale)
+        for index, move in enumerate(moves):
+            size = power_of_two(largest(move, (0, 2, 3)))[:, None, None]
+            half = half * (size.sqrt() / scale.sqrt())
+            for d in range(D):
+                X[2**index, d] = into_basis(V, move[d] / size)
+        multiseries.with_base(X, w)
+        Y = (_logarithm(X, w) if p is None else _power(X, w, p))[-1].mul_(half).mul_(half)
+        for d in range(0 if moves else 1, D):
+            from_basis(V, Y[d], F[d])
+
+
+log_or_power = register(LogOrPower)
