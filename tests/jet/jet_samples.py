@@ -30,7 +30,7 @@ _UNARY = """
     diag diag_embed diagonal rot90 flatten unbind sort argsort argmax argmin isnan isinf isfinite
     isposinf isneginf signbit logical_not any all count_nonzero zeros_like ones_like cov corrcoef
 """
-_ON_UNIT_INTERVAL = "sqrt rsqrt log log2 log10 log1p asin acos atanh logit lgamma digamma"
+_ON_UNIT_INTERVAL = "sqrt rsqrt log log2 log10 log1p asin acos atanh logit erfinv lgamma digamma"
 _BINARY = """
     add sub rsub mul div atan2 hypot maximum minimum max min logaddexp copysign complex dist
     eq ne lt le gt ge isclose logical_and logical_or logical_xor
@@ -74,6 +74,7 @@ _OTHERS = """
     x.index_copy(0, i, y[:2]); x.index_fill(0, i, 3)
     x.scatter(1, i[None], y[:1, :2]); x.scatter(1, i[None], 2)
     x.scatter_add(1, i[None], y[:1, :2]); x.select_scatter(u, 0, 1); x.slice_scatter(y[:1], 0, 0, 1)
+    x.scatter_reduce(0, i[None], y[:1, :2], "mean"); x.aminmax(dim=1)
     x.diagonal_scatter(u[:3]); torch.fill(x, 2); (x * 1).fill_(s); (x * 1).copy_(u); (x * 1).zero_()
     x.to(torch.complex128); x.long(); x.new_zeros(2); x.new_ones(2); x.new_full((2,), 3)
     torch.full_like(x, 2); torch.empty_like(x).fill_(1); x.new_empty(2).fill_(1); x.detach() * 0

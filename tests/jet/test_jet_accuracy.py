@@ -18,6 +18,7 @@ def line(x0, order):
 
 NAMES = "exp expm1 log log1p sqrt sin cos tan sinh cosh tanh asin acos atan asinh atanh erf erfc"
 CASES = [(getattr(torch, name), getattr(mpmath, name), 0.3) for name in NAMES.split()] + [
+    (torch.erfinv, mpmath.erfinv, 0.3),
     (torch.acosh, mpmath.acosh, 1.7),
     (torch.sigmoid, mpmath.sigmoid, -30.0),
     (torch.erfc, mpmath.erfc, 9.0),

@@ -220,6 +220,23 @@ def test_a_tensor_that_outlives_the_call_is_ordinary_again():
     assert_close(state, X[0])
 
 
+def test_a_view_that_outlives_the_call_is_a_view_again():
+    state, X = torch.ones(3), torch.randn(3, 2)
+    head = state[:2]
+    assert_close(jet(lambda x: (head.mul_(x), state)[1], X)[:, :2], X)
+    state.add_(1)
+    assert_close(head, X[0] + 1)
+
+
+def test_compile_steps_around_jet():
+    def f(x):
+        return jet(lambda y: y.sin() * y, taylor(x, x)).exp() + hessian(torch.prod, x)
+
+    compiled = torch.compile(f, backend="eager")
+    for x in torch.randn(2, 2):
+        assert_close(compiled(x), f(x))
+
+
 def test_nested_outputs_and_constants():
     X = torch.randn(3, 4)
     out = jet(lambda x: {"a": [x * 2, (torch.ones(2), 1.5)], "b": x.max(0), "c": None}, X)

@@ -54,7 +54,12 @@ def test_scalars_promote_as_in_torch():
         lambda x: x.numpy(),
         lambda x: x.numpy(force=True),
         lambda x: f"{x:.3f}",
+        torch.tensor,
         lambda x: torch.tensor([x, x]),
+        lambda x: torch.as_tensor([[x]]),
+        lambda x: x.new_tensor(x),
+        lambda x: x.detach_(),
+        lambda x: setattr(torch.zeros(()), "data", x),
         lambda x: torch.full((2,), x),
         lambda x: torch.arange(x),
         lambda x: torch.add(torch.ones(2), 1, alpha=x),
@@ -93,10 +98,16 @@ def write_to_a_tensor_from_numpy(x):
         (lambda x: x.sinc_(), NotImplementedError, "aten.sinc"),
         (lambda x: torch.linalg.eigvals(x.diag()), NotImplementedError, "linalg_eig"),
         (lambda x: x.view(torch.int64), NotImplementedError, "aten.view"),
+        (
+            lambda x: torch.native_batch_norm(x[None], *[None] * 4, True, 0, 1),
+            RuntimeError,
+            "native",
+        ),
         (StraightThrough.apply, NotImplementedError, "autograd.Function"),
         (torch.func.vmap(torch.sin), NotImplementedError, "around jet"),
         (torch.func.grad(torch.sum), (NotImplementedError, RuntimeError), "jet"),
-        (torch.tensor, NotImplementedError, "torch.stack"),
+        (lambda x: torch.func.jvp(torch.sin, (x,), (x,)), NotImplementedError, "around jet"),
+        (lambda x: jet(torch.linalg.eigvalsh, x.diag()[None]), NotImplementedError, "nested"),
         (lambda x: x.sum().backward(), RuntimeError, "coefficients"),
         (lambda x: torch.autograd.grad(x.sum(), x), RuntimeError, "nest"),
         (write_beside_a_view, RuntimeError, "shares its memory"),
@@ -112,7 +123,6 @@ def write_to_a_tensor_from_numpy(x):
         (lambda x: x.unsqueeze(-3), IndexError, "out of range"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:To copy construct")
 def test_refusals(f, error, message):
     with pytest.raises(error, match=message):
         jet(f, torch.randn(2, 3))

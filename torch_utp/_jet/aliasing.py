@@ -27,6 +27,11 @@ _REINTERPRETATIONS = {
 
 
 @cache
+def has_tag(op: OpOverload, tag: str) -> bool:
+    return getattr(torch.Tag, tag) in op.tags
+
+
+@cache
 def functional_form(op: OpOverload) -> OpOverload | None:
     """`add` for `add_`, with the same arguments; None if `op` is not in place, or has no such."""
     name = op.overloadpacket.__name__
@@ -44,13 +49,14 @@ def functional_form(op: OpOverload) -> OpOverload | None:
 def own_result(op: OpOverload, args: Any, kwargs: dict[str, Any], result: Any) -> Taylor:
     """`result` without any tie to the arguments, in the layout that torch would give it."""
     strides = None
-    if op is _aten._to_copy.default or torch.Tag.pointwise in op.tags:
-        layout = kwargs.get("memory_format") or torch.preserve_format
-        with torch._C.DisableTorchFunctionSubclass(), torch._C._DisableFuncTorch():
+    if op is _aten._to_copy.default or has_tag(op, "pointwise"):
+        layout = kwargs.get("memory_format")
+        with torch._C.DisableTorchFunctionSubclass():
             alike = (x for x in args if isinstance(x, Tensor) and x.shape == result.shape)
             model = next(alike, result)
-            if layout != torch.preserve_format or not model.is_contiguous():
-                strides = torch.empty_like(_layout(model), memory_format=layout).stride()
+            if layout is not None or not model.is_contiguous():
+                with torch._C._DisableFuncTorch():
+                    strides = torch.empty_like(_layout(model), memory_format=layout).stride()
     return wrap(Cell(result.coefficients), result._level, strides)
 
 

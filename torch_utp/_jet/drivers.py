@@ -12,12 +12,13 @@ from .._polynomials import derivatives, taylor
 from .directions import join, map_directions
 from .interpolation import plan
 from .levels import Level
-from .transform import is_nested, pull_back, push_forward, require_series
+from .transform import is_nested, pull_back, push_forward, require_series, uncompiled
 from .value import is_inexact
 
 Function = Callable[[Any], Any]
 
 
+@uncompiled
 def derivative(
     f: Function, x: Any, v: Any = None, order: int = 1, *, chunk_size: int | None = None
 ) -> Any:
@@ -41,12 +42,14 @@ def derivative(
     return _over_batch(run, x, v, order, chunk_size)
 
 
+@uncompiled
 def hvp(f: Function, x: Any, v: Any, *, chunk_size: int | None = None) -> Any:
     """The Hessian of the scalar function `f` at `x`, times `v`, which is as in `derivative`."""
 
     return _over_batch(partial(_hessian_times, f, x), x, v, 1, chunk_size)
 
 
+@uncompiled
 def hessian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
     """The second derivatives of `f` at the real tensor `x`, of shape `(*out, *x.shape, *x.shape)`.
 
@@ -71,6 +74,7 @@ def hessian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
     return rows.reshape((*shape, *x.shape, *x.shape))
 
 
+@uncompiled
 def laplacian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
     """The sum of the second derivatives of `f` in each entry of the real tensor `x`.
 
@@ -88,6 +92,7 @@ def laplacian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
     return total
 
 
+@uncompiled
 def derivative_tensor(f: Function, x: Tensor, order: int, *, chunk_size: int | None = None) -> Any:
     """All partial derivatives of order `order` of `f` at the real tensor `x`.
 

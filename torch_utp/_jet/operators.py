@@ -15,12 +15,14 @@ from torch import Tensor
 from torch._C import DispatchKey, _functorch
 from torch._ops import OpOverload
 
-from .aliasing import assign, functional_form, own_result, reshape_in_place, view_result
+from .aliasing import assign, functional_form, has_tag, own_result, reshape_in_place, view_result
 from .cells import Cell
 from .levels import current
-from .table import MissingRule, find_rule, missing_rule
+from .table import MissingRule, aten, find_rule, missing_rule
 from .value import Taylor, is_inexact, map_tensors, polynomials_in, series, varies
 
+_COMPOSITE = DispatchKey.CompositeImplicitAutograd
+_FORWARD_MODE = set(aten("_make_dual.default _unpack_dual.default"))
 _UPPER_LAYERS = (
     torch._C._dispatch_keyset_full()
     - torch._C._dispatch_keyset_full_after(DispatchKey.Python)
@@ -65,6 +67,8 @@ def _reveal(value: Tensor) -> Tensor:
 
 
 def _map_arguments(function: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    if not kwargs:
+        return map_tensors(function, args), kwargs
     return map_tensors(function, args), {k: map_tensors(function, v) for k, v in kwargs.items()}
 
 
@@ -90,16 +94,16 @@ def run_operator(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
             "higher coefficients. Use an operator that takes a tensor there, or pass x.detach()."
         )
     keys = _descent.caller_keys
-    if keys is None:
+    if keys is None or op in _FORWARD_MODE:
         raise NotImplementedError(
-            f"A Taylor value reached {op} by a way that torch_utp cannot follow. In place of "
-            "torch.tensor(x) use x.clone(), x.to() or torch.stack. Apply "
-            "torch.func transforms around jet, not inside it; there, nest jet or derivative."
+            f"A Taylor value reached {op} through a torch.func transform, TorchScript or a tensor "
+            "constructor, where its coefficients cannot follow. Apply transforms around jet, not "
+            "inside it; there, nest torch_utp.jet or torch_utp.derivative."
         )
     varying = bool(polynomials_in((args, tuple(kwargs.values()))))
     functional = functional_form(op)
     rule = find_rule(functional or op) if varying else op
-    if rule is None or (not varying and op.is_view and op._can_decompose()):
+    if rule is None or (not varying and op.is_view and _is_composite(op)):
         return _decompose(op, args, kwargs)
     _descent.caller_keys = None
     try:
@@ -112,7 +116,7 @@ def run_operator(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
                 # An in-place operator under no_grad leaves its target in the graph.
                 with torch.set_grad_enabled(torch.is_grad_enabled() or plain_args[0].requires_grad):
                     result = rule(*plain_args, **plain_kwargs)
-                    if torch.Tag.inplace_view not in op.tags:
+                    if not has_tag(op, "inplace_view"):
                         return assign(_as_target(op, args[0], result), result)
                 view = view_result(functional, plain_args, plain_kwargs, result)
                 return reshape_in_place(args[0], view)
@@ -130,12 +134,16 @@ def _result(op: OpOverload, args: Any, kwargs: dict[str, Any], value: Tensor) ->
     return _hide(value, private=not op.is_view)
 
 
+def _is_composite(op: OpOverload) -> bool:
+    return torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), _COMPOSITE)
+
+
 def _decompose(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
     """Run a composite operator as torch defines it: by other operators."""
-    if not op._can_decompose():
+    if not _is_composite(op):
         raise missing_rule(op)
     try:
-        return op._op_dk(DispatchKey.CompositeImplicitAutograd, *args, **kwargs)
+        return op._op_dk(_COMPOSITE, *args, **kwargs)
     except MissingRule as error:
         raise MissingRule(f"{error} It is part of {op.overloadpacket}.") from None
 
@@ -144,7 +152,7 @@ def _constant_result(op: OpOverload, args: Any, result: Any) -> Any:
     first = args[0] if args else None
     if type(first) is _Constant:
         if op._schema.is_mutable and result is first.value:
-            return reshape_in_place(first, result) if torch.Tag.inplace_view in op.tags else first
+            return reshape_in_place(first, result) if has_tag(op, "inplace_view") else first
         first.private &= not op.is_view
     return map_tensors(lambda x: _hide(x, private=not op.is_view), result)
 

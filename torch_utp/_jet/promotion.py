@@ -31,10 +31,8 @@ def promote(target: Tensor, D: int) -> None:
         cell = ViewCell(
             series(target, D), whole._cell, lambda x: x.as_strided(shape, strides, offset)
         )
-        _swap(target, wrap(cell, level, strides))
-    _swap(base, whole)
-    if level is not OUTSIDE:
-        _restore_on_close(base, whole, level)
+        _become(target, wrap(cell, level, strides), level)
+    _become(base, whole, level)
 
 
 def _obstacle(target: Tensor, base: Tensor) -> str | None:
@@ -62,9 +60,12 @@ def _swap(first: Tensor, second: Tensor) -> None:
     torch._C._swap_tensor_impl(first, second)
 
 
-def _restore_on_close(promoted: Tensor, original: Tensor, level: Level) -> None:
-    """Leave a tensor that outlives the call as an ordinary run would: with coefficient 0."""
-    reference = weakref.ref(promoted)
+def _become(tensor: Tensor, polynomial: Taylor, level: Level) -> None:
+    """If `tensor` outlives the call, it ends as after an ordinary run: with coefficient 0."""
+    _swap(tensor, polynomial)
+    if level is OUTSIDE:
+        return
+    reference, original = weakref.ref(tensor), polynomial
 
     def restore() -> None:
         survivor = reference()

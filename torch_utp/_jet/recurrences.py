@@ -27,16 +27,18 @@ def integral(y0: Tensor, dY: Tensor) -> Tensor:
 
 def with_value(y0: Tensor, Y: Tensor) -> Tensor:
     """`Y` with `y0`, which may have the larger shape, as its coefficient 0."""
-    return torch.cat([y0.unsqueeze(0), Y[1:].expand(len(Y) - 1, *y0.shape)])
+    return torch.cat([y0.unsqueeze(0), Y[1:].expand(-1, *y0.shape)])
 
 
 def plus(X: Tensor, c: Tensor | complex) -> Tensor:
     return with_value(X[0] + c, X)
 
 
-def _term(dX: Tensor, past: Tensor) -> Tensor:
+def integrated_term(dX: Tensor, past: Tensor) -> Tensor:
     """Coefficient k of ∫ u x′, where `past` holds u_(k−1), ..., u_0."""
-    k = len(past)
+    k = past.shape[0]
+    if k == 1:
+        return dX[:1] * past
     return (dX[:k] * past).sum(0, keepdim=True) / k
 
 
@@ -44,7 +46,7 @@ def exponential(y0: Tensor, dX: Tensor) -> Tensor:
     """y′ = y x′."""
     past = y0.unsqueeze(0)
     for _ in range(len(dX)):
-        past = torch.cat([_term(dX, past), past])
+        past = torch.cat([integrated_term(dX, past), past])
     return past.flip(0)
 
 
@@ -52,7 +54,7 @@ def oscillation(y0: Tensor, z0: Tensor, dX: Tensor, sign: int) -> Tensor:
     """y′ = z x′ and z′ = sign y x′: sines and cosines, circular or hyperbolic."""
     y, z, signed = y0.unsqueeze(0), z0.unsqueeze(0), sign * dX
     for _ in range(len(dX)):
-        y, z = torch.cat([_term(dX, z), y]), torch.cat([_term(signed, y), z])
+        y, z = torch.cat([integrated_term(dX, z), y]), torch.cat([integrated_term(signed, y), z])
     return y.flip(0)
 
 
@@ -60,7 +62,7 @@ def riccati(y0: Tensor, u0: Tensor, dX: Tensor, a: int, b: int) -> Tensor:
     """y′ = u x′, where u = c + a y + b y² starts at `u0`: tan, tanh and the sigmoid."""
     y, u = y0.unsqueeze(0), u0.unsqueeze(0)
     for k in range(1, len(dX) + 1):
-        term = _term(dX, u)
+        term = integrated_term(dX, u)
         y = torch.cat([y, term])
         if k < len(dX):
             square = b * (y * y.flip(0)).sum(0, keepdim=True)

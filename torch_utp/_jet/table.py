@@ -84,6 +84,11 @@ def find_rule(operator: OpOverload) -> Rule | None:
 
 def missing_rule(operator: Any, case: str = "") -> MissingRule:
     name = getattr(operator, "overloadpacket", operator)
+    if getattr(operator, "namespace", None) == "torch_utp":
+        return MissingRule(
+            f"The coefficients given to {name} are Taylor values themselves. On a Taylor value "
+            "call torch_utp.linalg or torch.linalg; in nested jets, only in the outermost variable."
+        )
     return MissingRule(
         f"torch_utp has no Taylor rule for {name}{case and ' '}{case}. Write the step with other "
         "operators, or add a rule with torch_utp.register_rule."

@@ -1,17 +1,33 @@
 """`jet` and `pullback`: whole programs in Taylor arithmetic, forward and in reverse."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_structure
 
+from .functions import Interceptor
 from .levels import OUTSIDE, Level, current, opened
 from .value import Taylor, check_coefficients, is_inexact, series
 
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
+
+def uncompiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """As `torch.compiler.disable`, but without importing the compiler where it is not in use."""
+    disabled = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        return (disabled if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
+
+
+@uncompiled
 def jet(f: Callable[..., Any], *coefficients: Any) -> Any:
     """The Taylor coefficients of `f(x(t), y(t), ...)`, given those of its arguments.
 
@@ -51,23 +67,11 @@ def push_forward(f: Callable[..., Any], coefficients: Any, level: Level) -> Any:
             return result
         return value
 
-    with opened(level), _AsTensor():
+    with opened(level), Interceptor():
         return tree_map(read, f(*tree_map(Taylor, coefficients)))
 
 
-class _AsTensor(TorchFunctionMode):
-    """Lets a polynomial through `torch.as_tensor`, which does not ask its argument."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.as_tensor and args and isinstance(args[0], Taylor):
-            return _as_tensor(*args, **(kwargs or {}))
-        return func(*args, **(kwargs or {}))
-
-
-def _as_tensor(data: Taylor, dtype: Any = None, device: Any = None) -> Tensor:
-    return data.to(device=device, dtype=dtype)
-
-
+@uncompiled
 def pullback(f: Callable[..., Any], *coefficients: Any) -> tuple[Any, Callable[[Any], Any]]:
     """The combined forward and reverse mode: `(y, pull)`, where `y = jet(f, *coefficients)`.
 

@@ -1,7 +1,7 @@
 """The value that `jet` passes to a function."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, final
 
 import torch
 from torch import Tensor
@@ -10,7 +10,10 @@ from .._series import constant
 from .cells import Cell
 from .levels import Level, current
 
+_ATOMS = {int, float, bool, str, slice, type(None)}
 
+
+@final
 class Taylor(Tensor):
     """A tensor whose entries are polynomials in t, truncated after D coefficients.
 
@@ -96,7 +99,7 @@ def is_inexact(dtype: torch.dtype) -> bool:
 
 def varies(value: Any) -> bool:
     """Whether `value` is a polynomial in the current variable, rather than a constant."""
-    return isinstance(value, Taylor) and value._level is current.level
+    return type(value) is Taylor and value._level is current.level
 
 
 def series(value: Any, D: int) -> Tensor:
@@ -116,7 +119,7 @@ def map_tensors(function: Callable[[Any], Any], value: Any) -> Any:
     if isinstance(value, Tensor):
         return function(value)
     if isinstance(value, (tuple, list)) and not isinstance(value, torch.Size):
-        items = [map_tensors(function, item) for item in value]
+        items = [x if type(x) in _ATOMS else map_tensors(function, x) for x in value]
         return getattr(value, "_make", type(value))(items)
     return value
 
@@ -125,7 +128,7 @@ def polynomials_in(values: Any) -> list[Taylor]:
     """The `Taylor` values in nested tuples and lists."""
     found = []
     for value in values:
-        if isinstance(value, Taylor):
+        if type(value) is Taylor:
             found.append(value)
         elif isinstance(value, (tuple, list)):
             found += polynomials_in(value)

@@ -11,6 +11,7 @@ from ..._series import divide, multiply, sqrt
 from ..recurrences import (
     exponential,
     integral,
+    integrated_term,
     logarithmic_rate,
     oscillation,
     plus,
@@ -83,6 +84,21 @@ _with_divisor("atanh", _one_minus_square)
 
 with_slope("erf", _bell)
 with_slope("erfc", lambda X: -_bell(X))
+
+
+def _erfinv(y0: Tensor, X: Tensor) -> Tensor:
+    """y′ = u x′, where u = √π/2 exp(y²), and so u′ = u (y²)′."""
+    dX, y = rate(X), y0.unsqueeze(0)
+    u = math.sqrt(math.pi) / 2 * y.square().exp()
+    square = y.square()
+    for _ in range(len(dX)):
+        y = torch.cat([integrated_term(dX, u), y])
+        square = torch.cat([square, (y * y.flip(0)).sum(0, keepdim=True)])
+        u = torch.cat([integrated_term(rate(square), u), u])
+    return y.flip(0)
+
+
+entrywise("erfinv", _erfinv)
 
 
 @rule_for("atan2")

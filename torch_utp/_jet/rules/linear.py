@@ -73,6 +73,15 @@ def _linear(op: OpOverload) -> Rule:
 
 
 each_overload(_OPERATORS, _linear)
+_scatter_linearly = _linear(torch.ops.aten.scatter_reduce.two)
+
+
+@rule_for("scatter_reduce")
+def _scatter_reduce(x: Any, dim: int, index: Tensor, src: Any, reduce: str, **options: Any) -> Any:
+    if reduce not in ("sum", "mean"):
+        raise missing_rule("aten.scatter_reduce", f"with reduce={reduce!r}")
+    return _scatter_linearly(x, dim, index, src, reduce, **options)
+
 
 # The commonest views act on all coefficients at once, and copy nothing.
 

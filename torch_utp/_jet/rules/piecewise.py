@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..recurrences import with_value
 from ..table import Rule, each_overload, rule_for
 from ..value import Taylor, base_point
 
@@ -69,12 +70,17 @@ def _extreme(op: Any, x: Taylor, dim: Any = (), keepdim: bool = False) -> Tensor
     x0 = base_point(x)
     tied = x0 == op(x0, dim, True)
     total: Any = torch.where(tied, x, 0).sum(dim, keepdim) / tied.sum(dim, keepdim)
-    Y = total.coefficients
-    return Taylor(torch.cat([op(x0, dim, keepdim).unsqueeze(0), Y[1:]]))
+    return Taylor(with_value(op(x0, dim, keepdim), total.coefficients))
 
 
 rule_for("amax max.default")(partial(_extreme, torch.amax))
 rule_for("amin min.default")(partial(_extreme, torch.amin))
+
+
+@rule_for("aminmax")
+def _aminmax(x: Taylor, *, dim: Any = None, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+    dim = () if dim is None else dim
+    return x.amin(dim, keepdim), x.amax(dim, keepdim)
 
 
 @rule_for("median.default")

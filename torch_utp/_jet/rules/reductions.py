@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..recurrences import with_value
 from ..table import rule_for
 from ..value import Taylor, base_point
 
@@ -73,7 +74,7 @@ def _norm(
         return (torch.amax if order > 0 else torch.amin)(x.abs(), dim, keepdim)
     largest = base_point(x).detach().abs().amax(dim, True)
     zero = largest == 0
-    scale = torch.where(zero, 1, largest)
+    scale = torch.where(zero | largest.isinf(), 1, largest)
     unit = torch.where(zero, 1, x / scale)
     if order == 2:
         norm: Any = _squared_magnitude(unit).sum(dim, True).sqrt() * scale
@@ -118,7 +119,8 @@ def _logsumexp(x: Tensor, dim: Any, keepdim: bool = False) -> Tensor:
 @rule_for("logaddexp")
 def _logaddexp(a: Tensor, b: Tensor) -> Tensor:
     dtype = torch.result_type(a, b)
-    return _logsumexp(torch.stack(torch.broadcast_tensors(a, b)).to(dtype), [0])
+    total: Any = _logsumexp(torch.stack(torch.broadcast_tensors(a, b)).to(dtype), [0])
+    return Taylor(with_value(torch.logaddexp(base_point(a), base_point(b)), total.coefficients))
 
 
 @rule_for("_log_softmax")
