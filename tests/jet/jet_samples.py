@@ -118,6 +118,8 @@ _OTHERS = """
     L.qr(x); L.qr(B, "complete"); L.qr(A, "r"); L.eigh(A); L.eigh(A, "U"); L.eigvalsh(A)
     L.eigvalsh(A + 1j * A.cos()); L.qr(x + 1j * y); U.qr(B, positive=True)
     U.eigh(A + A.mT); U.eigvalsh(A=A, UPLO="U")
+    U.sqrtm(x @ x.T); U.invsqrtm(x @ x.T); U.logm(x @ x.T); U.powm(x @ x.T, 0.3)
+    U.expm(A); U.polar(x); U.spectral_projector(A + A.mT, 0, 2); L.matrix_exp(A)
     torch.fft.fft(x); torch.fft.irfft(torch.fft.rfft(x) ** 2); torch.fft.ifft2(x + 1j * y).abs()
     torch.fft.fftshift(x); torch.fft.hfft(x + 1j * y)
     (x + 1j * y).conj().imag; (x + 1j * y).angle()

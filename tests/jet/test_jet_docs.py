@@ -7,14 +7,14 @@ from pathlib import Path
 from torch_utp._jet import table
 
 PAGE = Path(__file__).parents[2] / "docs" / "jet.md"
+NAMES = table.operator_names(table.RULES)  # before any test adds a rule
 HOMES = {"aten.": "torch.ops.aten", "torch_utp.linalg.": "torch_utp.linalg"}
 
 
 def current_page():
-    names = table.operator_names(table.RULES)
     paragraphs = []
     for prefix, home in HOMES.items():
-        members = [f"`{name.removeprefix(prefix)}`" for name in names if name.startswith(prefix)]
+        members = [f"`{name.removeprefix(prefix)}`" for name in NAMES if name.startswith(prefix)]
         paragraphs.append(textwrap.fill(f"**{home}:** {', '.join(members)}.", 110))
     listing = "\n" + "\n\n".join(paragraphs) + "\n"
     between = r"(?s)(?<=<!-- operators -->).*(?=<!-- end of operators -->)"

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 from torch_utp import jet
 from torch_utp._jet import table
 
+NAMES = table.operator_names(table.RULES)  # before any test adds a rule
 RADIUS = 0.01
 NODES = np.cos(np.pi * (np.arange(11) + 0.5) / 11)
 FIT = np.linalg.inv(np.vander(NODES, increasing=True))[:4] / RADIUS ** np.arange(4)[:, None]
@@ -125,4 +126,4 @@ def test_samples_reach_every_rule(monkeypatch):
     for sample in SAMPLES:
         f, curves = compile_sample(sample)
         jet(f, *(X[:2] for X in curves))
-    assert set(table.operator_names(table.RULES)) == set(table.operator_names(reached))
+    assert table.operator_names(reached) == NAMES

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._eigh import eigh, eigvalsh
+from ..._functions import expm
 from ..._qr import qr
 from ..table import rule_for
 from ..value import Taylor
@@ -35,3 +36,8 @@ def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
 @rule_for("linalg_eigvalsh")
 def _eigvalsh(A: Taylor, UPLO: str = "L") -> Tensor:
     return Taylor(eigvalsh(A.coefficients, UPLO))
+
+
+@rule_for("linalg_matrix_exp")
+def _matrix_exp(A: Taylor) -> Tensor:
+    return Taylor(expm(A.coefficients))
