@@ -28,3 +28,21 @@ class Flipped:
     NONE = 0
     LEFT = 1
     RIGHT = 2
+
+
+class Kernel:
+    QR = 0
+    QR_PULLBACK = 1
+    EIGH = 2
+    EIGH_BACKWARD = 3
+    RESOLVE = 4
+    MATMUL = 5
+
+
+class Read:
+    """The part of its input that eigh reads."""
+
+    SYMMETRIC_PART = 0
+    CHECKED_SYMMETRIC_PART = 1
+    LOWER = 2
+    UPPER = 3

@@ -1,0 +1,27 @@
+// What lets one set of templates compile for every instruction set and for CUDA.
+#pragma once
+
+// Each build of the core lives in a namespace of its own. Otherwise the linker could merge an
+// inline function compiled for AVX-512 with its baseline twin.
+#ifndef UTP_TARGET
+#define UTP_TARGET generic
+#endif
+
+#ifdef __CUDACC__
+#define UTP_FN __host__ __device__ inline
+#else
+#define UTP_FN inline
+#endif
+
+// Keeps a rare path out of the kernels that are inlined whole for small sizes. Call a rare method
+// on `spare(object)`: once an object's address escapes, the compiler forgets its constant sizes.
+#define UTP_RARE UTP_FN __attribute__((noinline))
+
+namespace utp::UTP_TARGET {
+
+template <class Object>
+UTP_FN Object spare(const Object& object) {
+  return object;
+}
+
+}  // namespace utp::UTP_TARGET

@@ -1,0 +1,76 @@
+// Sums of matrix products, where nearly all the arithmetic is.
+#pragma once
+
+#include "scalar.h"
+#include "view.h"
+
+namespace utp::UTP_TARGET {
+
+// What a product may skip. The zeros of a triangular factor must be stored all the same, because a
+// team may work in tiles. With kUpperResult, what lands below the diagonal is unspecified.
+enum Structure : unsigned {
+  kFull = 0,
+  kUpperLeft = 1,
+  kUpperRight = 2,
+  kLowerRight = 4,
+  kUpperResult = 8
+};
+
+// C = start ± (A[0] B[0] + A[1] B[-1] + ...), one coefficient of a convolution.
+//
+// Every team adds an entry's terms in the same order, so all of them round alike. A may have any
+// strides. C, start and B have unit column stride and begin at a multiple of Team::kGranule.
+template <class T>
+struct Product {
+  int rows, depth, columns;
+  View<T> A, B;
+  unsigned structure = kFull;
+  int terms = 1;
+  View<T> C = {}, start = {};
+  bool has_start = false, subtract = false;
+
+  // The inner indices that matter to a tile with first row i and columns [j, j_end).
+  UTP_FN int first(int i, int j) const {
+    const int left = structure & kUpperLeft ? i : 0, right = structure & kLowerRight ? j : 0;
+    return left > right ? left : right;
+  }
+  UTP_FN int last(int j_end) const {
+    return (structure & kUpperRight) && j_end < depth ? j_end : depth;
+  }
+
+  // One entry, for teams that do not tile.
+  UTP_FN void entry(int i, int j) const {
+    if ((structure & kUpperResult) && i > j) return;
+    T sum = has_start ? start(i, j) : all<T>(0);
+    for (int term = 0; term < terms; ++term) {
+      const View<T> left = A[term], right = B[-term];
+      for (int k = first(i, j); k < last(j + 1); ++k)
+        sum = madd(subtract ? -left(i, k) : left(i, k), right(k, j), sum);
+    }
+    C(i, j) = sum;
+  }
+};
+
+// C = product
+template <class Team, class T>
+UTP_FN void assign(const Team& team, View<T> C, Product<T> product) {
+  product.C = C;
+  team.multiply(product);
+}
+
+// C = start + product. C may be start.
+template <class Team, class T>
+UTP_FN void add(const Team& team, View<T> C, View<T> start, Product<T> product) {
+  product.start = start;
+  product.has_start = true;
+  assign(team, C, product);
+}
+
+// C = start − product. C may be start.
+template <class Team, class T>
+UTP_FN void subtract(const Team& team, View<T> C, View<T> start, Product<T> product) {
+  product.subtract = true;
+  add(team, C, start, product);
+}
+
+}  // namespace utp::UTP_TARGET

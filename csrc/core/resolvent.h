@@ -1,0 +1,156 @@
+// The pullback of eigh, and the reduced resolvent that it shares with forward mode.
+//
+// Let [X] be the part of X inside the blocks of tied eigenvalues. The paper's pullback is
+//
+//   A_bar = sym((V diag(w_bar) + Z) Vᵀ),   Z = V (H ∘ Vᵀ V_bar).
+//
+// That sum over the other eigenvectors cancels badly beside a near tie. But Z is also the solution
+// of  Z diag(w) − A Z = V_bar − V M  and  [Vᵀ Z] = 0,  with M = [Vᵀ V_bar]. Lifting these costs the
+// same and keeps the blocks of columns apart. With Z_d = V0 Y and sums over 0 < k <= d,
+//
+//   Y = H0 ∘ V0ᵀ (V_bar_d + Σ (A_k Z_(d−k) − Z_(d−k) diag(w_k) − V_k M_(d−k))) − [Σ V_kᵀ Z_(d−k)].
+#pragma once
+
+#include "blocks.h"
+#include "symmetric.h"
+
+namespace utp::UTP_TARGET {
+
+// Kernel::kResolve has no w_bar and returns Z. Kernel::kEighBackward may leave V_bar out.
+template <class Team, class T>
+struct Resolvent {
+  enum { kA, kW, kV, kWBar, kVBar, kResult };
+
+  int D, n;
+  View<T> A, V, Z, H, w, rows;  // A[0] is scratch; Z starts as V_bar
+  View<T> diagonal, M;          // M's diagonal, and the rest of it
+  T* labels;
+
+  UTP_FN Resolvent(Shape shape, Workspace<Team, T>& space)
+      : D(shape.D),
+        n(shape.N),
+        A(space.fast.series(D, n, n)),
+        V(space.fast.series(D, n, n)),
+        Z(space.fast.series(D, n, n)),
+        H(space.fast.matrix(n, n)),
+        w(space.fast.series(D, 1, n)),
+        rows(space.fast.matrix(2, n)),
+        diagonal(space.fast.series(D, 1, n)),
+        M(space.rare.series(D, n, n)),
+        labels(space.fast.vector(n)) {}
+
+  template <class Io>
+  UTP_FN void run(const Team& team, const Io& io, const Job& job) const {
+    const bool has_V_bar = job.operands[kVBar].data != nullptr;
+    for (int d = 0; d < D; ++d) {
+      io.load(kW, d, 1, n, w[d]);
+      io.load(kV, d, n, n, V[d]);
+      if (has_V_bar)
+        io.load(kVBar, d, n, n, Z[d]);
+      else
+        fill(team, n, n, Z[d], all<T>(0));
+      if (has_V_bar && d > 0) {
+        T unused;
+        io.load(kA, d, n, n, A[d]);
+        symmetrize(team, n, A[d], Read(job.option), rows, unused);
+      }
+    }
+    const bool ties = label_blocks(team, n, w.data, first_threshold(n, w.data, job.rtol), labels);
+    Mask<T> reached = ties ? spare(*this).reaches_tie(team, n, Z) : nowhere<T>();
+    if (has_V_bar) solve(team, ties);
+
+    if (job.kernel == Kernel::kResolve) {
+      for (int d = 0; d < D; ++d) io.store(kResult, d, n, n, Z[d]);
+    } else {
+      const View<T> w_bar = w, Vt = A, C = H;
+      for (int d = 0; d < D; ++d) io.load(kWBar, d, 1, n, w_bar[d]);
+      if (ties) reached = spare(*this).reaches_tie(team, 1, w_bar) || reached;
+      team.each(D, n, [&](int d, int j) { w_bar[d](0, j) = -w_bar[d](0, j); });
+      for (int d = 0; d < D; ++d) {
+        team.strips(0, n, [&](auto strip) { subtract_scaled(strip, n, Z[d], V, w_bar[d], d + 1); });
+        copy(team, n, n, V[d].transposed(), Vt[d]);
+        if (has_V_bar) {
+          assign(team, C, {n, n, n, Z, Vt[d], kFull, d + 1});
+          team.each_lower(n, [&](int i, int j) {
+            C(i, j) = C(j, i) = madd(C(i, j), all<T>(0.5), C(j, i) * all<T>(0.5));
+          });
+        } else {
+          assign(team, C, {n, n, n, Z, Vt[d], kUpperResult, d + 1});
+          mirror(team, n, C);
+        }
+        io.store(kResult, d, n, n, C);
+      }
+    }
+    io.store_info(flag<T>(reached, kTied));
+  }
+
+  UTP_FN void solve(const Team& team, bool ties) const {
+    const View<T> Y = A;
+    inverse_gaps(team, n, w.data, labels, H);
+    // The last coefficient of M meets only V0, and H removes that term.
+    for (int d = 0; d < D - 1; ++d) {
+      team.strips(0, n, [&](auto strip) {
+        strip.store(diagonal[d].data, column_dots(strip, n, V, Z[d], d + 1));
+      });
+      if (ties) spare(*this).overlap_blocks(team, M[d], V, Z[d], d + 1);
+    }
+    for (int d = 0; d < D; ++d) {
+      if (d > 0) {
+        add(team, Z[d], Z[d], {n, n, n, A[1], Z[d - 1], kFull, d});
+        team.strips(0, n, [&](auto strip) {
+          subtract_scaled(strip, n, Z[d], Z, w[d], d);
+          subtract_scaled(strip, n, Z[d], V[1], diagonal[d - 1], d);
+          strip.store(rows.data, column_dots(strip, n, V[1], Z[d - 1], d));
+        });
+        if (ties) spare(*this).subtract_blocks(team, d);
+      }
+      assign(team, Y, {n, n, n, V.transposed(), Z[d]});
+      team.strips(0, n, [&](auto strip) {
+        for (int i = 0; i < n; ++i)
+          strip.store(Y.row(i), strip.load(Y.row(i)) * strip.load(H.row(i)));
+      });
+      if (d > 0) {
+        team.each(n, [&](int j) { Y(j, j) = -rows(0, j); });
+        if (ties) spare(*this).fill_blocks(team, d, Y);
+      }
+      assign(team, Z[d], {n, n, n, V, Y});
+    }
+  }
+
+  // C = [X[0]ᵀ Y[0] + X[1]ᵀ Y[-1] + ...] without its diagonal, in the tied ranges.
+  UTP_RARE void overlap_blocks(const Team& team, View<T> C, View<T> X, View<T> Y, int terms) const {
+    each_tied_range<Team>(n, labels, [&](int at, int size) {
+      const View<T> P = C.block(at, at);
+      assign(team, P, {size, n, size, X.block(0, at).transposed(), Y.block(0, at), kFull, terms});
+      team.each(size, size, [&](int i, int j) {
+        P(i, j) = i == j ? all<T>(0) : select(labels[at + i] == labels[at + j], P(i, j), all<T>(0));
+      });
+    });
+  }
+
+  UTP_RARE void subtract_blocks(const Team& team, int d) const {
+    each_tied_range<Team>(n, labels, [&](int at, int size) {
+      const View<T> C = Z[d].block(0, at);
+      subtract(team, C, C, {n, size, size, V[1].block(0, at), M[d - 1].block(at, at), kFull, d});
+    });
+  }
+
+  UTP_RARE void fill_blocks(const Team& team, int d, View<T> Y) const {
+    const View<T> P = M[D - 1];
+    overlap_blocks(team, P, V[1], Z[d - 1], d);
+    each_tied_range<Team>(n, labels, [&](int at, int size) {
+      team.each(size, size,
+                [&](int i, int j) { Y(at + i, at + j) = Y(at + i, at + j) - P(at + i, at + j); });
+    });
+  }
+
+  // Where a tied column of the series X, of m rows, is not zero.
+  UTP_RARE Mask<T> reaches_tie(const Team& team, int m, View<T> X) const {
+    T* sizes = rows.data;
+    column_sizes(team, D, m, n, X, sizes);
+    team.each(n, [&](int j) { sizes[j] = select(is_tied(n, labels, j), sizes[j], all<T>(0)); });
+    return largest(team, n, sizes) > all<T>(0);
+  }
+};
+
+}  // namespace utp::UTP_TARGET

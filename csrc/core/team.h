@@ -1,0 +1,72 @@
+// A team is the set of threads that work on one matrix. This is the team of one; it also documents
+// what every other team offers.
+//
+// All members run the code between two calls on the team redundantly, reading the workspace but not
+// writing it. Each call spreads its work over the members and ends with a barrier. Where a call
+// overwrites what the members have just read, `sync` comes first.
+#pragma once
+
+#include "product.h"
+
+namespace utp::UTP_TARGET {
+
+struct Range {
+  int begin, end;
+};
+
+// A strip is some neighbouring columns, handled as one value of type Value. This is one column.
+template <class T>
+struct Column {
+  using Value = T;
+  int begin, end;
+
+  UTP_FN T load(const T* row) const { return row[begin]; }
+  UTP_FN void store(T* row, T x) const { row[begin] = x; }
+};
+
+template <class T>
+struct SerialTeam {
+  // Strips and products start at multiples of this many columns.
+  static constexpr int kGranule = 1;
+  // The distance between the rows of a matrix with this many columns. It never shrinks as they
+  // grow.
+  UTP_FN static int stride(int columns) { return columns; }
+
+  UTP_FN void sync() const {}
+
+  template <class F>
+  UTP_FN void each(int n, F f) const {
+    for (int i = 0; i < n; ++i) f(i);
+  }
+
+  template <class F>
+  UTP_FN void each(int rows, int columns, F f) const {
+    for (int i = 0; i < rows; ++i)
+      for (int j = 0; j < columns; ++j) f(i, j);
+  }
+
+  // Every (i, j) with j < i < n.
+  template <class F>
+  UTP_FN void each_lower(int n, F f) const {
+    for (int i = 1; i < n; ++i)
+      for (int j = 0; j < i; ++j) f(i, j);
+  }
+
+  // Covers the columns [begin, end) with strips. f writes only to its own strip.
+  template <class F>
+  UTP_FN void strips(int begin, int end, F f) const {
+    for (int j = begin; j < end; ++j) f(Column<T>{j, j + 1});
+  }
+
+  // One member runs f, and all get the Range that it returns.
+  template <class F>
+  UTP_FN Range solo(F f) const {
+    return f();
+  }
+
+  UTP_FN void multiply(const Product<T>& product) const {
+    each(product.rows, product.columns, [&](int i, int j) { product.entry(i, j); });
+  }
+};
+
+}  // namespace utp::UTP_TARGET

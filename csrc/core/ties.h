@@ -1,0 +1,201 @@
+// Repeated eigenvalues. A block that is tied up to level s is, from coefficient s on, a smaller
+// relaxed problem, whose eigenvectors turn the block's columns of V.
+//
+// Lanes that have the same block solve it together, and the others wait.
+//
+// A gap at level s ties if it is at most share × size, where:
+// - size is that of the terms which formed the block's coefficient s, for the block itself may be
+//   pure rounding noise. So may a whole coefficient of the input, so size is also at least a small
+//   part of what the coefficients before and after suggest, their geometric interpolation.
+// - share is rtol after an exact tie. A gap g that an earlier level ignored leaves errors near g in
+//   the block, and dividing by another gap near g would blow them up. So share rises to a margin
+//   times the largest relative gap ignored so far.
+#pragma once
+
+#include "relaxed.h"
+#include "symmetric.h"
+
+namespace utp::UTP_TARGET {
+
+template <class Team, class T>
+struct Ties {
+  using Limits = Thresholds<T>;
+
+  int D;
+  Relaxed<Team, T> whole;
+  View<T> rows;         // scratch for `decompose`
+  T* determined;        // per eigenvalue
+  View<T> formed;       // per coefficient and eigenvalue: the size of the terms
+  T* ignored;           // per eigenvalue: the largest relative gap ignored
+  T* next_labels;       // the labels of the next level
+  T* sizes;             // per coefficient: `formed` for the block at hand
+  Arena<Team, T> rest;  // for the block's own problem
+
+  // `sizes` holds the largest magnitude of each coefficient of the input.
+  UTP_FN Ties(int D, Relaxed<Team, T> whole, View<T> rows, T* determined, T* sizes,
+              Arena<Team, T>& arena)
+      : D(D),
+        whole(whole),
+        rows(rows),
+        determined(determined),
+        formed(arena.series(D, 1, whole.n)),
+        ignored(arena.vector(whole.n)),
+        next_labels(arena.vector(whole.n)),
+        sizes(sizes),
+        rest(arena) {
+    block_problem(whole.n, arena);
+  }
+
+  UTP_FN Relaxed<Team, T> block_problem(int m, Arena<Team, T>& arena) const {
+    Arena<Team, T> reused = {whole.U.data};
+    return {m,
+            arena.series(D, m, m),
+            reused.series(D, m, m),
+            whole.H,
+            arena.series(D, 1, m),
+            arena.series(D, m, m),
+            arena.vector(m),
+            whole.scratch};
+  }
+
+  // Takes over after `whole.lift` and `whole.assemble`. Returns where an iteration failed.
+  UTP_RARE Mask<T> split_all(const Team& team, double rtol) const {
+    const int n = whole.n;
+    T* labels = whole.labels;
+    const T size = larger(magnitude(whole.w(0, 0)), magnitude(whole.w(0, n - 1)));
+    team.each(n, [&](int j) {
+      if (j == 0) sizes[0] = size;
+      ignored[j] = all<T>(0);
+    });
+    record(team, whole, 0, 0, size, all<T>(0), !nowhere<T>());
+    Mask<T> failed = nowhere<T>();
+    for (int level = 1; level < D; ++level) {
+      team.sync();
+      team.each(n, [&](int j) { labels[j] = next_labels[j]; });
+      for (int begin = 0; begin < n - 1; ++begin) {
+        const T start = all<T>(begin);
+        for (int end = begin + 2; end <= n && any(labels[end - 1] == start); ++end) {
+          Mask<T> lanes = labels[end - 1] == start;
+          if (end < n) lanes = lanes && !(labels[end] == start);
+          if (any(lanes)) failed = split(team, level, begin, end - begin, lanes, rtol) || failed;
+        }
+      }
+    }
+    return failed;
+  }
+
+  // Solves the block of m eigenvalues that starts at `at`, for the given lanes.
+  UTP_FN Mask<T> split(const Team& team, int level, int at, int m, Mask<T> lanes,
+                       double rtol) const {
+    const int n = whole.n, E = D - level;
+    const T zero = all<T>(0);
+    team.each(D, [&](int d) {
+      sizes[d] = zero;
+      for (int j = at; j < at + m; ++j) sizes[d] = larger(formed[d](0, j), sizes[d]);
+    });
+    const T size = reference_size(level);
+    lanes = settle_flat(team, level, at, m, lanes, size * all<T>(Limits::kNoiseShare * rtol));
+    if (!any(lanes)) return lanes;
+
+    Arena<Team, T> arena = rest;
+    const Relaxed<Team, T> block = block_problem(m, arena);
+    const View<T> L = whole.L[level].block(at, at), w = whole.w[level].block(0, at);
+    for (int d = 0; d < E; ++d)
+      team.each(m, m, [&](int i, int j) {
+        block.B[d](i, j) = select(lanes, i == j ? w[d](0, j) : L[d](i, j), zero);
+      });
+    const T norm = largest(team, 1, m, m, block.B, whole.scratch);
+    const Mask<T> failed =
+        decompose(team, m, block.B, norm, block.w.data, true, block.H, block.U, rows);
+
+    const T earlier = ignored[at];
+    const T share = smaller(larger(earlier * T(Limits::kTieMargin), all<T>(rtol)),
+                            all<T>(Limits::kTieMargin * rtol));
+    const T threshold = select(lanes && is_finite(size), share * size, all<T>(-1));
+    const bool ties = label_blocks(team, m, block.w.data, threshold, block.labels);
+    for (int d = 1; d < E; ++d) fill(team, m, m, block.L[d], zero);
+    block.lift(team, E, ties);
+    block.extend(team, E, D);
+    block.assemble(team, D);
+    record(team, block, level, at, size, earlier, lanes);
+
+    for (int d = 0; d < E; ++d)
+      team.each(m, m, [&](int i, int j) {
+        if (i == j)
+          w[d](0, j) = select(lanes, block.w[d](0, j), w[d](0, j));
+        else if (d > 0)
+          L[d](i, j) = select(lanes, block.L[d](i, j), L[d](i, j));
+      });
+    const View<T> V = whole.B.block(0, at), turned = whole.H;
+    for (int d = D - 1; d >= 0; --d) {
+      assign(team, turned, {n, m, m, V, block.B[d], kFull, d + 1});
+      team.each(n, m, [&](int i, int j) { V[d](i, j) = select(lanes, turned(i, j), V[d](i, j)); });
+    }
+    return failed;
+  }
+
+  UTP_FN T reference_size(int level) const {
+    T chord = all<T>(0);
+    for (int before = 0; before < level; ++before)
+      for (int after = level + 1; after < D; ++after) {
+        const T low = rough_log(sizes[before]), high = rough_log(sizes[after]);
+        const T part = all<T>(Real<T>(level - before) / Real<T>(after - before));
+        const Mask<T> usable = smaller(sizes[before], sizes[after]) > all<T>(0) &&
+                               is_finite(sizes[before] + sizes[after]);
+        chord = larger(select(usable, madd(part, high - low, low), all<T>(0)), chord);
+      }
+    return larger(rough_exp(chord) * T(Limits::kNoiseShare), sizes[level]);
+  }
+
+  // A block that is a multiple of the identity up to `noise` stays tied, with nothing to turn.
+  // Gives such lanes that multiple as their eigenvalues, and returns the other lanes.
+  UTP_FN Mask<T> settle_flat(const Team& team, int level, int at, int m, Mask<T> lanes,
+                             T noise) const {
+    const View<T> L = whole.L[level].block(at, at), w = whole.w[level].block(0, at);
+    T mean = all<T>(0);
+    for (int j = 1; j < m; ++j) mean = mean + (w(0, j) - w(0, 0));
+    mean = madd(mean, all<T>(Real<T>(1) / Real<T>(m)), w(0, 0));
+    team.each(m, [&](int i) {
+      T deviation = grow(all<T>(0), w(0, i) - mean);
+      for (int j = 0; j < i; ++j) deviation = grow(deviation, L(i, j));
+      whole.scratch[i] = deviation;
+    });
+    const Mask<T> flat = lanes && largest(team, m, whole.scratch) <= noise;
+    if (any(flat)) team.each(m, [&](int j) { w(0, j) = select(flat, mean, w(0, j)); });
+    return lanes && !flat;
+  }
+
+  // Notes what the solved problem, which sits at `at`, leaves for the next level.
+  UTP_FN void record(const Team& team, const Relaxed<Team, T>& solved, int level, int at, T size,
+                     T earlier, Mask<T> lanes) const {
+    const int m = solved.n, E = D - level;
+    team.each(m, [&](int j) {
+      const int column = at + j;
+      const T label = solved.labels[j];
+      T low = solved.w(0, j), high = low;
+      for (int i = j - 1; i >= 0 && any(solved.labels[i] == label); --i)
+        low = select(solved.labels[i] == label, solved.w(0, i), low);
+      for (int i = j + 1; i < m && any(solved.labels[i] == label); ++i)
+        high = select(solved.labels[i] == label, solved.w(0, i), high);
+      const Mask<T> tied = is_tied(m, solved.labels, j);
+      ignored[column] = select(lanes, larger((high - low) / size, earlier), ignored[column]);
+      next_labels[column] = select(lanes, label + all<T>(at), next_labels[column]);
+      determined[column] = select(lanes && !tied, all<T>(E), determined[column]);
+      for (int d = 0; d < D; ++d)
+        formed[d](0, column) = select(lanes, sizes[d], formed[d](0, column));
+      if (!any(lanes && tied)) return;
+      for (int d = 1; d < E; ++d) {
+        T u = all<T>(0);
+        for (int i = 0; i < m; ++i) u = grow(u, solved.U[d](i, j));
+        for (int k = 0; d + k < E; ++k) {
+          // The block's own first coefficient reaches the later ones through rounding alone.
+          const T weight = k == 0 ? sizes[level] * T(Limits::kNoiseShare) : sizes[level + k];
+          T& total = formed[level + d + k](0, column);
+          total = select(lanes, madd(weight, u, total), total);
+        }
+      }
+    });
+  }
+};
+
+}  // namespace utp::UTP_TARGET

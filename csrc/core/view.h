@@ -1,0 +1,49 @@
+// Matrices in the workspace, which the caller owns.
+#pragma once
+
+#include <cstdint>
+
+#include "config.h"
+
+namespace utp::UTP_TARGET {
+
+// A matrix, and also the series that starts with it: X[d] is the matrix d coefficients further on.
+// Offsets within one item's workspace fit an int; the caller refuses anything larger.
+template <class T>
+struct View {
+  T* data;
+  int row_stride, column_stride, step;
+
+  UTP_FN T& operator()(int i, int j) const { return data[i * row_stride + j * column_stride]; }
+  UTP_FN T* row(int i) const { return data + i * row_stride; }
+  UTP_FN View operator[](int d) const { return {data + d * step, row_stride, column_stride, step}; }
+  UTP_FN View block(int i, int j) const {
+    return {&(*this)(i, j), row_stride, column_stride, step};
+  }
+  UTP_FN View transposed() const { return {data, column_stride, row_stride, step}; }
+};
+
+// Hands out workspace. With a null base it only measures.
+template <class Team, class T>
+struct Arena {
+  T* base = nullptr;
+  std::int64_t used = 0;
+
+  UTP_FN View<T> series(int D, int rows, int columns) {
+    const int stride = Team::stride(columns);
+    const std::int64_t step = std::int64_t(rows) * stride;
+    T* data = base ? base + used : nullptr;
+    used += D * step;
+    return {data, stride, 1, int(step)};
+  }
+  UTP_FN View<T> matrix(int rows, int columns) { return series(1, rows, columns); }
+  UTP_FN T* vector(int n) { return series(1, 1, n).data; }
+};
+
+// Repeated eigenvalues take their workspace from `rare`, which may lie in slower memory.
+template <class Team, class T>
+struct Workspace {
+  Arena<Team, T> fast, rare;
+};
+
+}  // namespace utp::UTP_TARGET

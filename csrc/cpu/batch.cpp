@@ -1,0 +1,95 @@
+#include "batch.h"
+
+#include <algorithm>
+#include <atomic>
+#include <cstring>
+#include <limits>
+#include <memory>
+#include <new>
+
+namespace utp {
+namespace {
+
+struct Target {
+  const char* name;
+  Planner *plan_float, *plan_double;
+};
+
+const std::vector<Target>& targets() {
+  static const std::vector<Target> found = [] {
+    std::vector<Target> list;
+#ifdef UTP_X86_TARGETS
+    const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
+      list.push_back({"avx512", avx512::plan_float, avx512::plan_double});
+    if (has_avx2) list.push_back({"avx2", avx2::plan_float, avx2::plan_double});
+#endif
+    list.push_back({"baseline", baseline::plan_float, baseline::plan_double});
+    return list;
+  }();
+  return found;
+}
+
+Plan choose(const Job& job, Planner* planner) {
+  const Plan across = planner(job, Layout::kAcross);
+  if (across.fast_bytes > (900 << 10) || job.batch * 3 < across.group)
+    return planner(job, Layout::kWithin);
+  return across;
+}
+
+constexpr std::int64_t kPage = 4096;
+
+std::int64_t whole_pages(std::int64_t bytes) { return (bytes / kPage + 1) * kPage; }
+
+}  // namespace
+
+const std::vector<std::string>& instruction_sets() {
+  static const std::vector<std::string> names = [] {
+    std::vector<std::string> list;
+    for (const Target& target : targets()) list.push_back(target.name);
+    return list;
+  }();
+  return names;
+}
+
+void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout, int threads) {
+  const Shape s = job.shape;
+  // Offsets within one item's workspace are ints. No kernel holds more than eight series.
+  const double entries = (double(s.M) + s.N + 32) * (double(s.N) + s.K + 32);
+  if (8 * (s.D + 1.0) * entries > std::numeric_limits<int>::max()) throw std::bad_alloc();
+
+  const Target& target = targets().at(instruction_set);
+  Planner* planner = job.is_double ? target.plan_double : target.plan_float;
+  const Plan plan = layout ? planner(job, *layout) : choose(job, planner);
+
+  // Threads take chunks as they come free, since ties and iterations make items uneven. A chunk is
+  // some ten microseconds of work or more, which is what waking a thread costs.
+  const double group_cost =
+      s.D * (s.D + 3.0) * (s.M + 2.0) * (s.N + 2.0) * (s.K + 2.0) / (plan.group == 1 ? 4 : 1);
+  const std::int64_t groups = (job.batch + plan.group - 1) / plan.group;
+  const std::int64_t chunk = plan.group * std::max(std::int64_t(6e4 / group_cost) + 1,
+                                                   groups / (16 * std::int64_t(threads)));
+  threads = int(std::min<std::int64_t>(threads, (job.batch + chunk - 1) / chunk));
+
+  const std::int64_t fast_bytes = whole_pages(plan.fast_bytes);
+  const std::int64_t thread_bytes = fast_bytes + whole_pages(plan.rare_bytes);
+  const std::unique_ptr<char[]> memory(new char[threads * thread_bytes + kPage]);
+  char* const base = memory.get() + kPage - reinterpret_cast<std::uintptr_t>(memory.get()) % kPage;
+
+  std::atomic<std::int64_t> next_item(0), next_slot(0);
+  const auto work = [&] {
+    char* const fast = base + next_slot++ * thread_bytes;
+    // The padding of rows is computed along, and stale subnormal numbers there would be slow.
+    if (plan.group == 1) std::memset(fast, 0, plan.fast_bytes);
+    for (std::int64_t begin; (begin = next_item.fetch_add(chunk)) < job.batch;)
+      plan.run(job, begin, std::min(begin + chunk, job.batch), fast, fast + fast_bytes);
+  };
+  if (threads <= 1) return work();
+#ifdef _OPENMP
+#pragma omp parallel num_threads(threads)
+#endif
+  work();
+}
+
+}  // namespace utp

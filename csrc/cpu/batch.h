@@ -1,0 +1,19 @@
+// The batch loop: the choice of instruction set and layout, the workspace, and the threads.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "plan.h"
+
+namespace utp {
+
+// The instruction sets that this build and this processor share, best first.
+const std::vector<std::string>& instruction_sets();
+
+// Runs a job with the instruction set at that index. Without a layout, the faster one is chosen.
+// Throws std::bad_alloc, before any work starts, if the workspace cannot be had.
+void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout, int threads);
+
+}  // namespace utp

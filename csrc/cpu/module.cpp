@@ -1,0 +1,19 @@
+// torch_utp._cpu. It takes addresses and sizes, and does not link against torch.
+#include "../binding.h"
+#include "batch.h"
+
+namespace py = pybind11;
+
+PYBIND11_MODULE(_cpu, module) {
+  module.def("instruction_sets", [] {
+    py::list names;
+    for (const std::string& name : utp::instruction_sets()) names.append(name);
+    return names;
+  });
+  module.def("run", [](const py::tuple& fields, int instruction_set, int layout, int threads) {
+    const utp::Job job = utp::read_job(fields);
+    const py::gil_scoped_release unlocked;
+    utp::run_batch(job, instruction_set,
+                   layout < 0 ? std::nullopt : std::optional(utp::Layout(layout)), threads);
+  });
+}

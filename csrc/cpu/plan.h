@@ -1,0 +1,28 @@
+// What an instruction set's build of the kernels offers to the batch loop.
+#pragma once
+
+#include "../core/job.h"
+
+namespace utp {
+
+enum class Layout { kAcross, kWithin };
+
+struct Plan {
+  // Handles the items [begin, end). `begin` is a multiple of `group`.
+  void (*run)(const Job& job, std::int64_t begin, std::int64_t end, void* fast, void* rare);
+  int group;                            // items handled at once
+  std::int64_t fast_bytes, rare_bytes;  // workspace for one thread
+};
+
+using Planner = Plan(const Job& job, Layout layout);
+
+#define UTP_DECLARE_TARGET(target) \
+  namespace target {               \
+  Planner plan_float, plan_double; \
+  }
+UTP_DECLARE_TARGET(baseline)
+UTP_DECLARE_TARGET(avx2)
+UTP_DECLARE_TARGET(avx512)
+#undef UTP_DECLARE_TARGET
+
+}  // namespace utp
