@@ -1,1 +1,24 @@
-__all__: list[str] = []
+"""Linear systems, determinants, the SVD and rank-revealing factorizations of matrix polynomials."""
+
+from .definite import cholesky, eigh_generalized
+from .determinants import det, slogdet
+from .pivoted import null_space, qr_pivoted
+from .pseudoinverse import lstsq, pinv
+from .singular_values import svd, svdvals
+from .systems import inv, solve, solve_triangular
+
+__all__ = [
+    "cholesky",
+    "det",
+    "eigh_generalized",
+    "inv",
+    "lstsq",
+    "null_space",
+    "pinv",
+    "qr_pivoted",
+    "slogdet",
+    "solve",
+    "solve_triangular",
+    "svd",
+    "svdvals",
+]

@@ -1,0 +1,99 @@
+import itertools
+import math
+
+import mpmath
+import pytest
+import torch
+from solver_oracles import C128, F64, close, expand, identity, randn, series, with_singular_values
+from torch.linalg import LinAlgError
+
+import torch_utp as utp
+
+
+def leibniz(A):
+    """The determinant of ordinary matrices as a sum over permutations."""
+    N, total = A.shape[-1], 0
+    for order in itertools.permutations(range(N)):
+        sign = (-1) ** sum(a > b for a, b in itertools.combinations(order, 2))
+        total = total + sign * math.prod(A[..., i, j] for i, j in enumerate(order))
+    return total
+
+
+def starting_at(values, D, dtype=F64):
+    A = randn(D, len(values), len(values), dtype=dtype)
+    A[0] = with_singular_values(series(values), len(values), len(values), dtype)[0]
+    return A
+
+
+@pytest.mark.parametrize("dtype", [F64, C128])
+@pytest.mark.parametrize("small", [0, 1e-9, 1e-3])
+@pytest.mark.parametrize(("N", "D"), [(1, 3), (3, 6), (6, 3), (6, 7)])
+def test_every_rank_in_one_batch(N, D, small, dtype):
+    ranks = sorted({0, 1, N // 2, N - 1, N})
+    A = torch.stack([starting_at([1] * r + [small] * (N - r), D, dtype) for r in ranks], 1)
+    expected = torch.stack([expand(mpmath.det, X)[:, 0, 0] for X in A.unbind(1)], 1)
+    close(utp.det(A), expected, 1e-13)
+
+
+def test_small_coefficients_keep_their_digits():
+    A = randn(6, 8, 8)
+    A[0] = torch.diag(10.0 ** -torch.arange(0, 32, 4, dtype=F64))
+    assert ((utp.det(A) / expand(mpmath.det, A)[:, 0, 0] - 1).abs() < 1e-11).all()
+
+
+@pytest.mark.parametrize("nullity", [1, 3, 4, 5, 7])
+def test_exact_zeros(nullity):
+    A = randn(4, 7, 7)
+    A[0, :, :nullity] = 0
+    A.requires_grad_()
+    close(utp.det(A), expand(mpmath.det, A)[:, 0, 0], 1e-12)
+    assert torch.autograd.gradcheck(utp.det, A, fast_mode=True, check_forward_ad=True)
+
+
+@pytest.mark.parametrize("rank", range(5))
+def test_derivatives_at_every_rank(rank):
+    A = torch.randint(-2, 3, (4, rank)).double() @ torch.randint(-2, 3, (rank, 4)).double()
+    ours, theirs = utp.linalg.det, leibniz
+    for transform in torch.func.jacrev, torch.func.jacfwd, torch.func.jacrev:
+        ours, theirs = transform(ours), transform(theirs)
+        torch.testing.assert_close(ours(A), theirs(A), rtol=1e-12, atol=1e-12)
+
+
+def test_a_large_matrix():
+    A = randn(80, 80) / 5
+    _, trace, _ = c = utp.det(utp.taylor(torch.eye(80, dtype=F64), A, order=2))
+    close(c, [1, A.trace(), (trace**2 - (A @ A).trace()) / 2])
+    close(utp.det(A[None]), torch.linalg.det(A)[None])
+
+
+def test_partial_products_may_leave_the_range():
+    A = torch.diag(torch.tensor([1e200, 1e200, 3e-200, 1e-200], dtype=F64)).requires_grad_()
+    close(utp.det(series(A, A, D=3)), [3, 12, 18])
+    (gradient,) = torch.autograd.grad(utp.linalg.det(A), A)
+    close(gradient.diagonal() * A.diagonal(), [3] * 4)
+    assert utp.linalg.det(A[:2, :2]) == math.inf
+
+
+def test_too_many_small_singular_values_at_high_order():
+    A = randn(18, 17, 17)
+    A[0] = 0
+    with pytest.raises(LinAlgError, match="too few digits at order 17"):
+        utp.det(A)
+    assert not utp.det(A[:14]).any()
+
+
+@pytest.mark.parametrize("dtype", [F64, C128])
+def test_slogdet(dtype):
+    A = randn(5, 4, 4, dtype=dtype)
+    sign, logarithm = utp.slogdet(A)
+    close(sign, expand(lambda A: mpmath.sign(mpmath.det(A)), A)[:, 0, 0])
+    close(logarithm, expand(lambda A: mpmath.log(abs(mpmath.det(A))), A)[:, 0, 0].real)
+    close(utp.slogdet(1e200 * identity(A)).logabsdet[:1], [800 * math.log(10)])
+
+
+def test_slogdet_of_a_singular_matrix_has_a_value_but_no_gradient():
+    A = torch.ones(2, 2, requires_grad=True)
+    sign, logarithm = utp.linalg.slogdet(A)
+    assert sign == 0 and logarithm == -math.inf
+    with pytest.raises(LinAlgError, match=r"slogdet.*singular"):
+        logarithm.backward()

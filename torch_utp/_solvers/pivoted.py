@@ -1,0 +1,166 @@
+"""QR with column pivoting, and the null space.
+
+A[0] fixes the order of the columns and the rank r. Q is then the ordinary QR factor of the first r
+columns, followed by coordinate vectors that are far from their span. Both choices stay the same
+when A moves a little, so the results are smooth functions of A among the matrices of rank r.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._autograd.matmul import product
+from .._autograd.operator import register
+from .._backends.blocked.guards import largest, power_of_two
+from .._qr import qr
+from .._thresholds import rank_rtol, tie_rtol
+from .constant_rank import checked, tolerance
+from .pseudoinverse import Tolerance, decompose
+from .substitution import solve_upper
+from .support import Decision, flat, identity_like
+
+# A free choice takes the first candidate that is this good, relative to the best. The share is no
+# simple fraction, so that rounding does not decide among the equal sizes of a simple matrix.
+_GOOD_ENOUGH = 0.61
+
+
+class QRPivoted(NamedTuple):
+    Q: Tensor
+    R: Tensor
+    pivots: Tensor
+    rank: Tensor
+
+
+def _first(sizes: Tensor, share: float) -> Tensor:
+    return (sizes >= share * sizes.amax(-1, keepdim=True)).to(torch.uint8).argmax(-1)
+
+
+class Pivoting(Decision):
+    """Gram-Schmidt on A[0]: the order of the columns, which count, and the rows that fill in."""
+
+    schema = "pivoting(Tensor A, Tensor rtol, float atol, float share) -> (Tensor, Tensor, Tensor)"
+    batch_axes = (1, 1, 1)
+
+    @staticmethod
+    def compute(A: Tensor, rtol: Tensor, atol: float, share: float) -> tuple[Tensor, ...]:
+        results = Pivoting.fake(A)
+        order, kept, fillers = (flat(X)[0, :, 0] for X in results)
+        W = flat(A)[0].clone()
+        items, M, N = W.shape
+        item, places = torch.arange(items, device=A.device), torch.arange(N, device=A.device)
+        order.copy_(places)
+        if A.numel() == 0:
+            return results
+        bad = ~largest(W).isfinite()
+        W[bad] = torch.eye(M, N, dtype=A.dtype, device=A.device)
+        Q, rows = W.new_zeros((items, M, min(M, N))), torch.arange(M, device=A.device)
+        taken, alive = torch.zeros_like(order, dtype=torch.bool), torch.ones_like(bad)
+        room, turns = W.real.new_ones(items, M), order + N
+        for k in range(min(M, N)):
+            scale = power_of_two(largest(W)).unsqueeze(-1)
+            sizes = (W / scale.unsqueeze(-1)).abs().square().sum(-2).sqrt() * scale
+            if k == 0:
+                threshold = (sizes.amax(-1) * rtol.reshape(-1)).clamp(min=atol)
+            alive &= bad | (sizes.masked_fill_(taken, -1).amax(-1) > threshold)
+            column = _first(torch.where(alive[:, None], sizes, ~taken), share)
+            kept[:, k], fillers[:, k] = alive, _first(room, _GOOD_ENOUGH)
+            taken[item, column], turns[item, column] = True, k
+            q = W[item, :, column] / sizes[item, column, None]
+            q = torch.where(alive[:, None], q, rows == fillers[:, k, None]).unsqueeze(-1)
+            q = q - Q[..., :k] @ (Q[..., :k].mH @ q)
+            q = q / torch.linalg.vector_norm(q, dim=-2, keepdim=True)
+            Q[..., k], room = q[..., 0], room - q[..., 0].abs().square()
+            W.baddbmm_(q, q.mH @ W, alpha=-1)[item, :, column] = 0
+        order.copy_(turns.argsort(-1))
+        return results
+
+    @staticmethod
+    def fake(A: Tensor, *_: Any) -> tuple[Tensor, ...]:
+        *outer, M, N = A.shape
+        K = torch.sym_min(M, N)
+        kinds = (N, torch.int64), (K, torch.bool), (K, torch.int64)
+        return tuple(A.new_empty((*outer, 1, size), dtype=dtype) for size, dtype in kinds)
+
+
+class LeadingColumns(Decision):
+    """The indices of as many columns as any item keeps. Their number depends on values."""
+
+    schema = "leading_columns(Tensor kept) -> Tensor"
+
+    @staticmethod
+    def compute(kept: Tensor) -> Tensor:
+        count = int(kept.sum(-1).max()) if kept.numel() else 0
+        return torch.arange(count, device=kept.device).repeat(*kept.shape[:-1], 1)
+
+    @staticmethod
+    def fake(kept: Tensor) -> Tensor:
+        if kept.is_meta:
+            raise ValueError("null_space: its shape depends on values, which meta tensors lack.")
+        count = torch.library.get_ctx().new_dynamic_size()
+        return kept.new_empty((*kept.shape[:-1], count), dtype=torch.int64)
+
+
+_pivoting, _leading_columns = register(Pivoting), register(LeadingColumns)
+
+
+def _columns(X: Tensor, indices: Tensor) -> Tensor:
+    return X.gather(-1, indices.expand(*X.shape[:-1], -1))
+
+
+def _range(
+    A: Tensor, rtol: Tensor, atol: float, share: float, positive: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Q, the reordered A, its order, and the mask of the first r columns of Q."""
+    order, kept, fillers = _pivoting(A[:1].detach(), rtol, atol, share)
+    A = _columns(A, order)
+    rows = torch.arange(A.shape[-2], device=A.device).unsqueeze(-1)
+    finite = A.isfinite().all(-1, keepdim=True).all(-2, keepdim=True).all(0)
+    X = A[..., : kept.shape[-1]] * kept + torch.where(finite, 0, torch.nan)
+    X = torch.cat([X[:1] + ((rows == fillers) & ~kept), X[1:]])
+    return qr(X, positive=positive).Q, A, order, kept
+
+
+def qr_pivoted(A: Tensor, *, rtol: Tolerance = None) -> QRPivoted:
+    """The coefficients of Q(t) and R(t) in ``A(t)[..., pivots] = Q(t) R(t)``, at constant rank.
+
+    Each pivot is the column of ``A[0]`` that is farthest from the span of those before it. The rank
+    counts the distances above rtol times the first; the default is ``4 eps (4 + √max(M, N))``.
+    Shapes are those of reduced `qr`, and the rows of R beyond the rank are zero. ``pivots`` has
+    shape ``(*batch, N)``, and ``rank`` has shape ``batch``.
+
+    Raises:
+        torch.linalg.LinAlgError: the rank of some item changes along the series.
+    """
+    function = "qr_pivoted"
+    A = _checks.series(function, "A", A)
+    default = 4 * rank_rtol(A.dtype, max(A.shape[-2:]))
+    rtol = tolerance(function, "rtol", default if rtol is None else rtol, A)
+    Q, A, order, kept = _range(A, rtol, 0.0, 1 - tie_rtol(A.dtype), False)
+    R = (product(Q.mH, A) * kept.mT).triu()
+    if A.shape[0] > 1:
+        T = R.detach()[..., : kept.shape[-1]]
+        dependence = solve_upper(T.where(kept, identity_like(T)), R.detach())
+        kept = checked(function, A, Q, dependence, kept, torch.zeros_like(rtol), rtol)
+        R = R * kept.mT
+    return QRPivoted(Q, R, order[0, ..., 0, :], kept[0, ..., 0, :].sum(-1))
+
+
+def null_space(A: Tensor, *, atol: Tolerance = None, rtol: Tolerance = None) -> Tensor:
+    """The coefficients of an orthonormal basis of the null space of an A(t) of constant rank.
+
+    The shape is ``(D, *batch, N, N − rank)``, with the rank judged as in `pinv`. If ranks differ
+    between items, the lowest sets the shape, and the other bases end in columns of zeros.
+
+    Raises:
+        torch.linalg.LinAlgError: the rank of some item changes along the series.
+    """
+    A = _checks.series("null_space", "A", A)
+    _, _, Z, _ = decompose("null_space", A, atol, rtol)
+    projector = identity_like(A) - product(Z, Z.mH)
+    # A projector that is not zero has a column of norm 1/√N or more.
+    atol, rtol = 0.5 * (A.shape[-1] + 1) ** -0.5, tolerance("null_space", "rtol", 0.0, A)
+    Q, _, _, kept = _range(projector, rtol, atol, _GOOD_ENOUGH, True)
+    kept = kept & projector[:1, ..., :1, :].isfinite()
+    return _columns(Q * kept, _leading_columns(kept))

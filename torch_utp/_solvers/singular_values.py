@@ -1,0 +1,64 @@
+"""The singular value decomposition, in every shape."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks, _series
+from .._qr import qr_ex
+from . import svd_operator
+from .support import phases
+
+
+class SVD(NamedTuple):
+    U: Tensor
+    S: Tensor
+    Vh: Tensor
+
+
+def svd(
+    A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
+) -> SVD:
+    """The coefficients of U(t), S(t) and Vh(t) in ``A(t) = U(t) diag(S(t)) Vh(t)``.
+
+    For small t > 0 the singular values descend and are not negative, so ties are ordered by their
+    later coefficients. The columns of V, or of U if A is wide, have the signs of `eigh`.
+
+    Args:
+        A: coefficients of shape ``(D, *batch, M, N)``.
+        full_matrices: complete U or Vh to a square matrix, as complete `qr` does.
+        driver: must be None.
+        rtol: singular values at most this far apart, relative to the largest, are tied. The default
+            is that of `eigh`.
+    """
+    tall, rtol = _arguments("svd", A, driver, rtol)
+    U, S, V, _ = svd_operator.svd(tall, rtol)
+    turn = phases(V)
+    if V.is_complex():
+        U, V = _series.multiply(U, turn), _series.multiply(V, turn)
+    else:
+        U, V = U * turn[0], V * turn[0]
+    M, N = tall.shape[-2:]
+    if full_matrices and M > N:
+        U = torch.cat([U, qr_ex(U, "complete").Q[..., N:]], -1)
+    if A.shape[-2] < A.shape[-1]:
+        U, V = V, U
+    return SVD(U, S, V.mH.resolve_conj())
+
+
+def svdvals(A: Tensor, *, driver: str | None = None, rtol: float | None = None) -> Tensor:
+    """The singular values of `svd`, of shape ``(D, *batch, min(M, N))``."""
+    return svd_operator.svdvals(*_arguments("svdvals", A, driver, rtol))
+
+
+def _arguments(
+    function: str, A: Tensor, driver: str | None, rtol: float | None
+) -> tuple[Tensor, float]:
+    A = _checks.series(function, "A", A)
+    if driver is not None:
+        raise ValueError(f"{function}: the driver cannot be chosen, got {driver!r}. Leave it out.")
+    rtol = _checks.tie_tolerance(function, rtol, A.dtype)
+    if rtol >= 0.5:
+        raise ValueError(f"{function}: rtol must be below 0.5, got {rtol}. Leave it out.")
+    return A.mH if A.shape[-2] < A.shape[-1] else A, rtol

@@ -1,0 +1,127 @@
+"""Solving A X = B, coefficient by coefficient, with the factors of A[0]:
+
+    A[0] X[d] = B[d] − A[1] X[d−1] − ... − A[d] X[0].
+
+From dA X + A dX = dB come dX = A⁻¹ (dB − dA X) and its transpose, B_bar = A⁻ᴴ X_bar and
+A_bar = −B_bar Xᴴ.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._autograd.matmul import product
+from .._autograd.operator import Operator, register, save
+from .lu import factor
+from .support import flat, identity_like, refuse
+
+
+def substitute(A: Tensor, B: Tensor, divide: Callable[[Tensor], Tensor]) -> Tensor:
+    """A⁻¹ B, where ``divide`` applies A[0]⁻¹ to matrices with one batch axis."""
+    if B.numel() == 0:
+        return B.new_empty(B.shape)
+    shape, B = B.shape, flat(B)
+    D, items, N, K = B.shape
+    if D == 1:
+        return divide(B[0]).contiguous().view(shape)
+    # With A[D−1] ... A[1] side by side and X[0] ... X[D−1] stacked, each sum is one product.
+    row = torch.cat(flat(A).unbind()[:0:-1], -1)
+    X = B.new_empty((items, D, N, K))
+    X[:, 0] = divide(B[0])
+    for d in range(1, D):
+        X[:, d] = divide(torch.baddbmm(B[d], row[..., -d * N :], X[:, :d].flatten(1, 2), alpha=-1))
+    return X.transpose(0, 1).contiguous().view(shape)
+
+
+def invert(A: Tensor, LU: Tensor, pivots: Tensor) -> Tensor:
+    """A⁻¹, given the factors of A[0]."""
+    return substitute(A, identity_like(A), lambda F: torch.linalg.lu_solve(LU, pivots, F))
+
+
+class Solve(Operator):
+    """Given factors, they are those of A[0], or with ``transposed`` of A[0]ᴴ.
+
+    Without them A is lower triangular, or with ``transposed`` upper, and so are its tangents.
+    """
+
+    schema = "solve(Tensor A, Tensor B, Tensor? LU, Tensor? pivots, bool transposed) -> Tensor"
+
+    @staticmethod
+    def compute(
+        A: Tensor, B: Tensor, LU: Tensor | None, pivots: Tensor | None, transposed: bool
+    ) -> Tensor:
+        if LU is not None and pivots is not None:
+            factors = flat(LU)[0].mT, flat(pivots)[0, :, 0].contiguous()
+            return substitute(
+                A, B, lambda F: torch.linalg.lu_solve(*factors, F, adjoint=transposed)
+            )
+        T = flat(A[:1])[0]
+        if not T.sum().isfinite():
+            T = T.where(T.isfinite().all(-1, True).all(-2, True), torch.nan)
+        message = "A is singular at t = 0 in {where}: its diagonal holds a zero. Use lstsq or pinv."
+        refuse("solve_triangular", (T.diagonal(0, -2, -1) == 0).any(-1), A, message)
+        return substitute(A, B, lambda F: torch.linalg.solve_triangular(T, F, upper=transposed))
+
+    @staticmethod
+    def fake(A: Tensor, B: Tensor, *_: Any) -> Tensor:
+        return B.new_empty(B.shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        A, _, LU, pivots, ctx.transposed = inputs
+        save(ctx, A, output, LU, pivots)
+
+    @staticmethod
+    def tangent(
+        ctx: Any, saved: Sequence[Tensor], dA: Tensor | None, dB: Tensor | None, *_: None
+    ) -> Tensor:
+        A, X, *factors = saved
+        if dA is not None:
+            dB = -product(dA, X) if dB is None else dB - product(dA, X)
+        return solve(A, dB, *factors, ctx.transposed)
+
+    @staticmethod
+    def pullback(ctx: Any, saved: Sequence[Tensor], X_bar: Tensor) -> Any:
+        A, X, *factors = saved
+        B_bar = solve(A.mH, X_bar, *factors, not ctx.transposed)
+        return product(-B_bar, X.mH) if ctx.needs_input_grad[0] else None, B_bar, None, None, None
+
+
+class Inverse(Operator):
+    schema = "inverse(Tensor A, str function) -> Tensor"
+
+    @staticmethod
+    def compute(A: Tensor, function: str) -> Tensor:
+        return invert(A, *factor(A, function))
+
+    @staticmethod
+    def fake(A: Tensor, function: str) -> Tensor:
+        return A.new_empty(A.shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        save(ctx, output)
+
+    @staticmethod
+    def tangent(ctx: Any, saved: Sequence[Tensor], dA: Tensor, _: None) -> Tensor:
+        (X,) = saved
+        return -product(X, dA, X)
+
+    @staticmethod
+    def pullback(ctx: Any, saved: Sequence[Tensor], X_bar: Tensor) -> tuple[Tensor, None]:
+        (X,) = saved
+        return -product(X.mH, X_bar, X.mH), None
+
+
+solve = register(Solve)
+inverse = register(Inverse)
+
+
+def solve_lower(L: Tensor, B: Tensor) -> Tensor:
+    return solve(L, B, None, None, False)
+
+
+def solve_upper(U: Tensor, B: Tensor) -> Tensor:
+    return solve(U, B, None, None, True)

@@ -1,0 +1,68 @@
+"""The SVD of coefficient 0, its blocks of tied singular values, and the step that lifts it.
+
+This is the symmetric embedding [[0, A], [Aᴴ, 0]] with its structure kept. Each order asks for
+
+    X Σ − A[0] Y = F,    Y Σ − A[0]ᴴ X = G.
+
+In the singular bases of A[0], entry (i, j) of X ± Y is that of F ± G divided by σⱼ ∓ σᵢ. The part
+of X outside the range of a tall U[0] is that of F divided by σⱼ. Inside a block the entries are
+given, so nothing is divided by the gap between σ and its own mirror image −σ.
+"""
+
+import torch
+from torch import Tensor
+
+from .._thresholds import block_labels, rank_rtol
+
+# The label of the block of vanishing singular values, which leave their left vectors open.
+ZERO = -1
+
+
+def vanishing(s: Tensor, rows: int, rtol: float) -> Tensor:
+    """Whether the smallest singular value is zero but for rounding."""
+    return s[:, -1] <= min(rtol, 8 * rank_rtol(s.dtype, rows)) * s[:, 0]
+
+
+def label(s: Tensor, rows: int, real: bool, rtol: float) -> Tensor:
+    """Number the runs of tied singular values.
+
+    A single zero of a real square matrix is not ZERO: its vectors are smooth, and its value passes
+    through zero with a change of sign.
+    """
+    labels = block_labels(-s, rtol * s[:, 0])
+    last = labels == labels[:, -1:]
+    single = last.sum(-1) == 1
+    zero = ~single & (s[:, -1] <= rtol * s[:, 0])
+    if rows > s.shape[-1] or not real:
+        zero |= vanishing(s, rows, rtol)
+    return labels.masked_fill_(last & zero.unsqueeze(-1), ZERO)
+
+
+class Frame:
+    """The factors of matrices ``(items, M, N)`` with M ≥ N, and the labels of their columns."""
+
+    def __init__(self, U: Tensor, s: Tensor, V: Tensor, labels: Tensor) -> None:
+        self.U, self.s, self.V, self.labels = U, s, V, labels
+        self.tied = labels.unsqueeze(-1) == labels.unsqueeze(-2)
+        self.distinct = int(self.tied.sum()) == labels.numel()
+        self.tall = U.shape[-2] > U.shape[-1]
+        self.gaps = (2 * (s.unsqueeze(-2) - s.unsqueeze(-1))).masked_fill_(self.tied, 1)
+        self.sums = (2 * (s.unsqueeze(-2) + s.unsqueeze(-1))).masked_fill_(self.tied, 1)
+
+    def overlap(self, X: Tensor, Y: Tensor) -> Tensor:
+        """The sum of X[k]ᴴ Y[k] over the first axis, right inside the blocks only."""
+        if self.distinct:
+            return (X.conj() * Y).sum((0, -2)).unsqueeze(-2)
+        return (X.mH @ Y).sum(0)
+
+    def step(self, F: Tensor, G: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """X, Y and Uᴴ F. Inside the blocks, Uᴴ X is x and Vᴴ Y is y."""
+        f, g = torch.bmm(self.U.mH, F), torch.bmm(self.V.mH, G)
+        plus, minus = (f + g).div_(self.gaps), (f - g).div_(self.sums)
+        X = torch.bmm(self.U, torch.where(self.tied, x, plus + minus))
+        if self.tall:
+            outside = torch.baddbmm(F, self.U, f, alpha=-1)
+            outside.baddbmm_(self.U, torch.bmm(self.U.mH, outside), alpha=-1)
+            zero = (self.labels == ZERO).unsqueeze(-2)
+            X.add_(outside.div_(self.s.unsqueeze(-2)).masked_fill_(zero, 0))
+        return X, torch.bmm(self.V, torch.where(self.tied, y, plus - minus)), f

@@ -1,0 +1,97 @@
+"""The SVD of a square or tall matrix polynomial.
+
+Hensel lifting finds U and V with A V = U L and Aᴴ U = V Lᴴ, where L has one block for each run of
+tied singular values. Each block is then diagonalized on its own.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import _series
+from .._backends.blocked.guards import largest, power_of_two, spoil
+from .svd_frame import ZERO, Frame, label, vanishing
+from .svd_ties import split
+
+
+def _lift(A: Tensor, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
+    U, V = A.new_empty(A.shape), A.new_empty((len(A), *frame.V.shape))
+    L, s = torch.empty_like(V), frame.s
+    U[0], L[0], V[0] = frame.U, torch.diag_embed(s), frame.V
+    for d in range(1, len(A)):
+        F, G = torch.bmm(A[d], V[0]), torch.bmm(A[d].mH, U[0])
+        for k in range(1, d):
+            F.baddbmm_(A[k], V[d - k])
+            G.baddbmm_(A[k].mH, U[d - k])
+            if frame.distinct:
+                diagonal = L[k].diagonal(0, -2, -1).unsqueeze(-2)
+                F.addcmul_(U[d - k], diagonal, value=-1)
+                G.addcmul_(V[d - k], diagonal.conj(), value=-1)
+            else:
+                F.baddbmm_(U[d - k], L[k], alpha=-1)
+                G.baddbmm_(V[d - k], L[k].mH, alpha=-1)
+        x, y = (-0.5 * frame.overlap(W[1:d], W[1:d].flip(0)) for W in (U, V))
+        U[d], V[d], f = frame.step(F, G, x, y)
+        L[d] = (f - x * s.unsqueeze(-2) + s.unsqueeze(-1) * y).masked_fill_(~frame.tied, 0)
+    return U, L, V
+
+
+def _series_of(
+    A: Tensor, frame: Frame, columns: int, zero: Tensor, rtol: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """U, the singular values and V. Beyond ``columns``, A is zeros that only make it square."""
+    U, L, V = _lift(A, frame)
+    s = L.diagonal(0, -2, -1)
+    pending = frame.tied.sum(-1) > 1
+    pending[:, -1] |= zero
+    if A.is_complex():
+        # The diagonal of L is real at t = 0 only. Move its phase into U.
+        ratio = (s / s[0].real).where(~pending, _series.constant(torch.ones_like(s[0]), len(A)))
+        size = _series.sqrt(_series.multiply(ratio, ratio.conj()).real)
+        U, s = _series.multiply(U, _series.divide(ratio, size).unsqueeze(-2)), size * frame.s
+    s = s.contiguous()
+    if pending.any():
+        split(A, U, L, V, s, frame, pending, columns, rtol)
+    return U, s, V
+
+
+def _padded(A: Tensor, frame: Frame, rtol: float) -> tuple[Tensor, Tensor, Tensor]:
+    """A tall matrix with vanishing singular values, whose left vectors may point anywhere.
+
+    The columns of all coefficients span at most D N directions. In those, A is made square.
+    """
+    N = A.shape[-1]
+    basis = torch.linalg.qr(torch.cat([frame.U, *A[1:]], -1)).Q
+    basis[..., :N] = frame.U
+    extra = (0, basis.shape[-1] - N)
+    A = torch.nn.functional.pad(basis.mH @ A @ frame.V, extra)
+    identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device).expand_as(A[0])
+    labels = torch.nn.functional.pad(frame.labels, extra, value=ZERO)
+    square = Frame(identity, torch.nn.functional.pad(frame.s, extra), identity, labels)
+    U, s, V = _series_of(A, square, N, labels[:, -1] == ZERO, rtol)
+    return basis @ U[..., :N], s[..., :N], frame.V @ V[..., :N, :N]
+
+
+def normalize(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A with entries near 1 at t = 0, its scales, and the items, now zero, that were not finite."""
+    sizes = largest(A)
+    bad = ~sizes.isfinite().all(0)
+    scale = power_of_two(sizes[0].where(sizes[0] > 0, sizes.amax(0)).masked_fill_(bad, 1))
+    return (A / scale[:, None, None]).masked_fill_(bad[:, None, None], 0), scale[:, None], bad
+
+
+def decompose(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """U, the singular values, V and the labels, for A of shape ``(D, items, M, N)``, not empty."""
+    D, _, M, N = A.shape
+    A, scale, bad = normalize(A)
+    U0, s0, Vh0 = torch.linalg.svd(A[0], full_matrices=False)
+    s0[bad] = torch.arange(N, 0, -1, dtype=s0.dtype, device=A.device)
+    V0, labels = Vh0.mH.resolve_conj(), label(s0, M, not A.is_complex(), rtol)
+    if D == 1:
+        U, s, V = U0[None], s0[None], V0[None]
+    else:
+        U, s, V = _series_of(A, Frame(U0, s0, V0, labels), N, vanishing(s0, M, rtol), rtol)
+        if M > N and (zero := labels[:, -1] == ZERO).any():
+            frame = Frame(U0[zero], s0[zero], V0[zero], labels[zero])
+            U[:, zero], s[:, zero], V[:, zero] = _padded(A[:, zero], frame, rtol)
+    spoil(bad, U, s, V)
+    return U, s * scale, V, labels
