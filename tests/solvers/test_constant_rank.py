@@ -136,6 +136,12 @@ def test_tolerances_as_in_torch(options):
     torch.testing.assert_close(utp.linalg.pinv(A, **options), torch.linalg.pinv(A, **options))
 
 
+@pytest.mark.parametrize(("M", "N", "dtype"), [(4, 3, F64), (3, 4, C128)])
+def test_the_gradient_of_a_truncation(M, N, dtype):
+    A = with_singular_values(series([2, 1, 0.5]), M, N, dtype).requires_grad_()
+    assert gradcheck(lambda A: utp.pinv(A, atol=0.7), A, fast_mode=True, check_forward_ad=True)
+
+
 @pytest.mark.parametrize("driver", [None, "gels", "gelsy", "gelsd", "gelss"])
 @pytest.mark.parametrize("columns", [(), (2,)])
 @shapes

@@ -2,8 +2,9 @@
 
 from .definite import cholesky, eigh_generalized
 from .determinants import det, slogdet
+from .least_squares import lstsq
 from .pivoted import null_space, qr_pivoted
-from .pseudoinverse import lstsq, pinv
+from .pseudoinverse import pinv
 from .singular_values import svd, svdvals
 from .systems import inv, solve, solve_triangular
 

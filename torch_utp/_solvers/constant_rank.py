@@ -63,7 +63,7 @@ class ConstantRank(Decision):
         remainder -= product(Q, product(Q.mH, remainder))  # Q is orthogonal only up to rounding
         sizes, left, right = _norms(A).cummax(0).values, _norms(Q), _norms(Z)
         left[0] = right[0] = 1
-        errors = 2 * rank_rtol(A.dtype, max(A.shape[-2:])) * sizes
+        errors = 4 * rank_rtol(A.dtype, max(A.shape[-2:])) * sizes
         errors[0] += _norms(remainder[0])
         bound = _series.multiply(_series.multiply(left, errors), right)
         bound += torch.maximum(atol[..., 0, 0], rtol[..., 0, 0] * largest(A).cummax(0).values)

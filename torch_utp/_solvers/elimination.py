@@ -105,10 +105,12 @@ def _small_count(pivots: Tensor, D: int) -> tuple[int, Tensor]:
     """How many pivots S takes, and the items for which that is too few."""
     N = pivots.shape[-1]
     logs = torch.cat([pivots.abs().flip(-1).log2(), pivots.real.new_zeros(len(pivots), D)], -1)
+    precision = -math.log2(torch.finfo(logs.dtype).eps)
     for count in range(min(N, D, _FEWEST), min(N, D, _MOST + 1)):
+        # The bits lost when a term divides by the smallest pivot of P in place of the next ones.
         bits = (logs[:, count:D] - logs[:, count, None]).clamp(min=0).sum(-1)
-        if (bits <= 5).all() or count == _MOST:
-            return count, ~(bits <= -math.log2(torch.finfo(logs.dtype).eps) / 2)
+        if (bits <= precision / 5).all() or count == _MOST:
+            return count, ~(bits <= precision / 2)
     return min(N, D), torch.zeros_like(logs[:, 0], dtype=torch.bool)
 
 

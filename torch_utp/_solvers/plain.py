@@ -6,8 +6,9 @@ from .. import _checks, _solvers
 from .._eigh import Eigh
 from .._ordinary import as_series, ordinary
 from .determinants import Slogdet
+from .least_squares import Lstsq
 from .pivoted import QRPivoted
-from .pseudoinverse import Lstsq, Tolerance
+from .pseudoinverse import Tolerance
 from .singular_values import SVD
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""The pseudoinverse and least squares, through a complete orthogonal decomposition.
+"""The pseudoinverse, through a complete orthogonal decomposition.
 
 Let A[0] = U Σ Vᴴ have rank r. While the rank stays r, the first r columns of A(t) V span the range
 of A(t). Two QR decompositions, A V = Q R and Aᴴ Q = Z T, then give A = Q Tᴴ Zᴴ and A⁺ = Z T⁻ᴴ Qᴴ.
@@ -7,31 +7,19 @@ Ranks differ between items, and shapes cannot. So the columns beyond r are repla
 singular vectors, which keeps both QR decompositions regular and leaves their first r columns alone.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from .. import _checks, _series, _symmetry
+from .. import _checks, _symmetry
 from .._autograd.matmul import product
-from .._autograd.triangular import upper_inverse
-from .._qr import qr, qr_ex
+from .._qr import qr_ex
 from .._thresholds import tie_rtol
 from . import svd_operator
 from .constant_rank import checked, tolerance
-from .singular_values import svdvals
 from .substitution import solve_upper
 from .support import with_value
-from .systems import by_columns, right_hand_side
 
 Tolerance = float | Tensor | None
-
-
-class Lstsq(NamedTuple):
-    solution: Tensor
-    residuals: Tensor
-    rank: Tensor
-    singular_values: Tensor
 
 
 def _factor(X: Tensor, kept: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,6 +27,16 @@ def _factor(X: Tensor, kept: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
     X = X * kept
     Q, R, _ = qr_ex(torch.cat([with_value(X[:1], value), X[1:]]), positive=True)
     return Q, R
+
+
+def _following(dA: Tensor, U: Tensor, s: Tensor, V: Tensor, kept: Tensor) -> Tensor:
+    """V, with the first derivative of the span of its kept columns. dA is zero in value.
+
+    This matters only if the dropped singular values are not zero.
+    """
+    apart, F = kept & ~kept.mT, product(U.mH, product(dA, V))
+    gaps, sums = (s - s.mT).where(apart, 1), (s + s.mT).where(apart, 1)
+    return V + product(V, ((F + F.mH) / gaps - (F - F.mH) / sums).where(apart, 0)) / 2
 
 
 def decompose(
@@ -55,8 +53,9 @@ def decompose(
     U, s, V, _ = svd_operator.svd(A0.mH if M < N else A0, tie_rtol(A.dtype))
     U, s, V = (V, s.unsqueeze(-2), U) if M < N else (U, s.unsqueeze(-2), V)
     kept = ~(s <= torch.maximum(atol, rtol * s[..., :1]))
+    basis = _following(A[:1] - A0, U, s, V, kept).expand(A.shape[0], *V.shape[1:])
     s = s.where(kept, 1)
-    Q, _ = _factor(product(A[None], V.expand(A.shape[0], *V.shape[1:])[None])[0], kept, U * s)
+    Q, _ = _factor(product(A[None], basis[None])[0], kept, U * s)
     Z, T = _factor(product(A.mH, Q), kept, V * s)
     Z = Z * kept
     kept = checked(function, A, Q, Z, kept, atol, rtol)
@@ -87,52 +86,3 @@ def pinv(
     A = _checks.series("pinv", "A", A)
     Q, T, Z, _ = decompose("pinv", A, atol, rtol if rcond is None else rcond)
     return product(solve_upper(T, Z.mH).mH, Q.mH)
-
-
-def lstsq(A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | None = None) -> Lstsq:
-    """The coefficients of the X(t) of least norm among those that minimize ``‖A(t) X(t) − B(t)‖``.
-
-    B holds vectors or matrices, as in `solve`, and rcond is the rtol of `pinv`. As in torch, the
-    driver decides which other results are filled in, and the rest are empty:
-
-    - None or "gelsy": the rank, of shape ``batch``.
-    - "gelsd" or "gelss": the rank, the singular values, and for tall A the squared residuals.
-    - "gels": for tall A the squared residuals. This is the fastest, and needs full rank.
-
-    Raises:
-        torch.linalg.LinAlgError: the rank of some item changes along the series, or is deficient
-            with "gels".
-    """
-    A = _checks.series("lstsq", "A", A)
-    B, vectors = right_hand_side("lstsq", A, B)
-    if driver not in (None, "gels", "gelsy", "gelsd", "gelss"):
-        raise ValueError(
-            f"lstsq: unknown driver {driver!r}. Use 'gels', 'gelsy', 'gelsd', 'gelss' or None."
-        )
-    M, N = A.shape[-2:]
-    residuals, values = (A.real.new_empty(0) for _ in range(2))
-    if driver == "gels":
-        Q, R = qr(A.mH if M < N else A)
-        inverse = upper_inverse(R, max(M, N), True)
-        X = _apply(B, Q, inverse.mH) if M < N else _apply(B, inverse, Q.mH)
-        rank = A.new_empty(0, dtype=torch.int64)
-    else:
-        if isinstance(rcond, int | float) and rcond < 0:
-            rcond = torch.finfo(A.dtype).eps
-        Q, T, Z, kept = decompose("lstsq", A, None, rcond)
-        X = _apply(B, solve_upper(T, Z.mH).mH, Q.mH)
-        rank = kept[0, ..., 0, :].sum(-1).expand(X.shape[1:-2]).contiguous()
-    if M > N and driver not in (None, "gelsy"):
-        error = torch.sub(*_checks.broadcast_batch("lstsq", A=_apply(X, A), B=B))
-        residuals = _series.multiply(error.conj(), error).real.sum(-2)
-    if driver in ("gelsd", "gelss"):
-        values = _checks.broadcast_batch("lstsq", A=svdvals(A).unsqueeze(-2), B=B)[0]
-        values = values.squeeze(-2).contiguous()
-    return Lstsq(X.squeeze(-1) if vectors else X, residuals, rank, values)
-
-
-def _apply(B: Tensor, *factors: Tensor) -> Tensor:
-    """The product of the factors with B, from the right."""
-    for factor in reversed(factors):
-        B = by_columns(lambda F, B: product(*_checks.broadcast_batch("lstsq", A=F, B=B)), factor, B)
-    return B
