@@ -21,6 +21,7 @@ SHAPES = {
     "B": (2, 3, 2),
     "I": (1, 2, 4, 4),
     "K": (2, 2, 2, 2),
+    "G": (2, 3, 3),  # with a dominant, positive diagonal
 }
 
 _UNARY = """
@@ -120,6 +121,15 @@ _OTHERS = """
     U.eigh(A + A.mT); U.eigvalsh(A=A, UPLO="U")
     U.sqrtm(x @ x.T); U.invsqrtm(x @ x.T); U.logm(x @ x.T); U.powm(x @ x.T, 0.3)
     U.expm(A); U.polar(x); U.spectral_projector(A + A.mT, 0, 2); L.matrix_exp(A)
+    L.solve(G, B); L.solve(G, u[:3]); L.solve_ex(G, B.mT, left=False); L.inv(G); L.det(A)
+    L.slogdet(G); L.slogdet(G + 1j); G.logdet(); L.cholesky(G); L.cholesky(G, upper=True)
+    L.solve_triangular(G, B, upper=False); B.cholesky_solve(G); G.cholesky_inverse(upper=True)
+    L.lstsq(x.T, u).solution; L.lstsq(x.T, y.T, driver="gels"); L.pinv(x); L.matrix_rank(x)
+    L.pinv(u.outer(v), atol=1e-4 * u.norm()); L.pinv(G, hermitian=True); L.svdvals(x); L.cond(G)
+    L.svd(x); L.svd(B, False); L.svd(x[:2].T)[1:]; L.svdvals(x + 1j * y); L.matrix_norm(x, "nuc")
+    U.solve(G, B); U.solve_triangular(G, B, upper=True); U.inv(G); U.det(A); U.slogdet(G)
+    U.cholesky(G + G.mT); U.lstsq(x.T, u); U.pinv(x); U.svd(x); U.svdvals(x); U.qr_pivoted(x)
+    U.eigh_generalized(A + A.mT, G + G.mT)
     torch.fft.fft(x); torch.fft.irfft(torch.fft.rfft(x) ** 2); torch.fft.ifft2(x + 1j * y).abs()
     torch.fft.fftshift(x); torch.fft.hfft(x + 1j * y)
     (x + 1j * y).conj().imag; (x + 1j * y).angle()
@@ -132,7 +142,7 @@ _OTHERS = """
 # These read values in Python, or have results whose shape depends on values: vmap cannot run them.
 _VALUE_DEPENDENT = """
     x[x > 0]; x.masked_select(x > 0); x.nonzero(); x.masked_scatter(x > 0, y); x * bool(s)
-    x * torch.equal(x, y); x * torch.allclose(x, y)
+    x * torch.equal(x, y); x * torch.allclose(x, y); U.null_space(x)
 """
 
 
@@ -182,5 +192,7 @@ def _cubic(name):
     options = {"generator": generator, "device": "cpu"}
     grid = (torch.randperm(shape.numel(), **options) + 0.2 + 0.065 * seed) / shape.numel()
     start = 0.1 + 0.8 * grid if name == "p" else 2.7 * grid - 1.3
+    if name == "G":
+        start = start + 4 * torch.eye(3, device="cpu").repeat(2, 1).flatten()
     rest = torch.rand(3, *shape, **options) - 0.5
     return torch.cat([start.view(1, *shape), rest]).to(torch.get_default_device())

@@ -1,12 +1,14 @@
 """Whole programs: modules, control flow, assignment, transforms and nesting."""
 
 import copy
+import math
 
 import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
 
+import torch_utp
 from torch_utp import Taylor, derivative, evaluate, hessian, jet, taylor
 
 
@@ -269,3 +271,31 @@ def test_nested_jets_keep_their_variables_apart():
 def test_coefficients_inside_the_function():
     X = torch.randn(3, 2)
     assert_close(jet(lambda x: x + Taylor(2 * x.coefficients), X), 3 * X)
+
+
+def test_factorizations_start_as_torch_does():
+    X = torch.randn(3, 5, 2, dtype=torch.complex128)
+    for f in (torch.linalg.svd, torch.linalg.qr, lambda A: torch.linalg.eigh(A[:2])):
+        assert_close([Y[0] for Y in jet(f, X)], list(f(X[0])))
+    U, S, Vh = jet(torch.linalg.svd, X)
+    assert_close(jet(lambda U, S, Vh: U[:, :2] * S @ Vh, U, S, Vh), X)
+    assert_close(jet(lambda U: U.mH @ U, U), taylor(torch.eye(5, dtype=X.dtype), order=2))
+
+
+def test_matrix_function_at_a_tie():
+    def f(s):
+        A = torch.eye(3) + 1
+        A[0, 0] += s
+        return torch_utp.linalg.logm(A).trace()
+
+    zero = torch.tensor(0.0)
+    expected = torch.tensor([math.log(4), 0.75, -0.28125])
+    assert_close(jet(f, taylor(zero, zero + 1, order=2)), expected)
+    assert_close(hessian(f, zero), 2 * expected[2])
+
+
+def test_where_no_series_exists():
+    X = taylor(torch.diag(torch.tensor([1.0, 0])), torch.diag(torch.tensor([0.0, 1])))
+    for f in (torch.linalg.inv, torch.linalg.inv_ex, torch.linalg.pinv):
+        with pytest.raises(torch.linalg.LinAlgError):
+            jet(f, X)

@@ -14,6 +14,7 @@ _PIECEWISE_CONSTANT = """
     eq ne lt le gt ge equal allclose isclose is_nonzero isnan isinf isfinite isposinf isneginf
     signbit logical_and logical_or logical_xor logical_not any all count_nonzero nonzero
     argmax argmin argsort searchsorted bucketize sign floor ceil round trunc floor_divide heaviside
+    linalg_matrix_rank
 """
 _SHAPE_ONLY = """
     empty_like zeros_like ones_like full_like rand_like randn_like randint_like

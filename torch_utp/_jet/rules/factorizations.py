@@ -6,6 +6,7 @@ from torch import Tensor
 from ..._eigh import eigh, eigvalsh
 from ..._functions import expm
 from ..._qr import qr
+from ..._solvers import svd, svdvals
 from ..table import rule_for
 from ..value import Taylor
 
@@ -36,6 +37,32 @@ def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
 @rule_for("linalg_eigvalsh")
 def _eigvalsh(A: Taylor, UPLO: str = "L") -> Tensor:
     return Taylor(eigvalsh(A.coefficients, UPLO))
+
+
+@rule_for("linalg_svd")
+def _svd(
+    A: Taylor, full_matrices: bool = True, *, driver: str | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    U, S, Vh = svd(A.coefficients, full_matrices)
+    their_U, _, their_Vh = torch.linalg.svd(
+        A.coefficients[0].detach(), full_matrices, driver=driver
+    )
+    K = S.shape[-1]
+    phases = _phases(U[0, ..., :K], their_U[..., :K])
+
+    def like_torch(ours: Tensor, theirs: Tensor) -> Tensor:
+        """The columns beyond K are any basis of a subspace. Turn it to start as torch's does."""
+        rest = ours[..., K:]
+        turn = rest[0].detach().mH @ theirs[..., K:]
+        return torch.cat([ours[..., :K] * phases, rest @ turn], -1)
+
+    V = like_torch(Vh.mH, their_Vh.mH)
+    return Taylor(like_torch(U, their_U)), Taylor(S), Taylor(V.mH.resolve_conj())
+
+
+@rule_for("linalg_svdvals")
+def _svdvals(A: Taylor, *, driver: str | None = None) -> Tensor:
+    return Taylor(svdvals(A.coefficients))
 
 
 @rule_for("linalg_matrix_exp")
