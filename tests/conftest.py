@@ -1,14 +1,20 @@
+from pathlib import Path
+
 import pytest
 import torch
 
+import torch_utp
 from torch_utp._backends import choice
 
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device on which tests make tensors")
+    parser.addoption("--package", help="fail unless torch_utp is imported from this directory")
 
 
 def pytest_configure(config):
+    if not Path(torch_utp.__file__).is_relative_to(config.getoption("--package") or "/"):
+        raise pytest.UsageError(f"torch_utp was imported from {torch_utp.__file__}")
     if config.getoption("--device") != "cpu":
         torch.set_default_device(config.getoption("--device"))
 
