@@ -1,0 +1,69 @@
+# Each target works alone in a fresh clone. docs/development.md describes them.
+
+PYTHON ?= python3
+WORKERS ?= 2
+
+# The default environment is made and kept current here. One named by VENV=... is used as it is.
+ifndef VENV
+VENV := .venv
+ENVIRONMENT := .venv/requirements.installed
+TOOLS := .venv/requirements-dev.installed
+endif
+
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 "$(BIN)/pytest" -q -n $(WORKERS) --dist worksteal
+
+# A build in the checkout serves this machine alone, so it needs no other GPU's code.
+ifndef TORCH_CUDA_ARCH_LIST
+GPUS := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null \
+          | grep -E '^[0-9]+\.[0-9]+$$')
+export TORCH_CUDA_ARCH_LIST := $(or $(sort $(GPUS)),7.5+PTX)
+endif
+
+.PHONY: build demo test lint sanitize packaging benchmark environment clean
+
+build: $(ENVIRONMENT)
+	"$(BIN)/python" setup.py --quiet build_ext --inplace
+
+demo: build
+	PYTHONPATH=. "$(BIN)/python" examples/demo.py
+
+test: build
+	$(PYTEST) $(ARGS)
+
+lint: $(TOOLS)
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh' \
+	  | xargs "$(BIN)/clang-format" --dry-run --Werror
+	"$(BIN)/mypy"
+
+sanitize: $(ENVIRONMENT)
+	bash .ci/sanitize $(ARGS)
+
+packaging: $(TOOLS)
+	bash .ci/packaging
+
+benchmark: build
+	"$(BIN)/python" -c "import tomllib; \
+	  extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; \
+	  print(*extras['benchmark'], *extras['peers'], sep='\n')" > build/extras.txt
+	"$(BIN)/python" -m pip install --quiet -c requirements.txt -r build/extras.txt
+	"$(BIN)/python" -m benchmarks $(ARGS)
+
+environment: $(TOOLS)
+
+clean:
+	rm -rf build dist *.egg-info torch_utp/*.so
+
+.venv/requirements.installed: requirements.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+	  || { echo "The pinned versions need Python 3.11 or later: make PYTHON=python3.11"; exit 1; }
+	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install -r $<
+	touch $@
+
+.venv/requirements-dev.installed: requirements-dev.txt .venv/requirements.installed
+	.venv/bin/python -m pip install -r $<
+	touch $@
