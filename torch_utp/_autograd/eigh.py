@@ -48,7 +48,7 @@ class Eigh(Operator):
             return None, None, None, None
         w_bar = w.new_zeros(()).expand_as(w) if w_bar is None else w_bar
         options = ctx.uplo, ctx.rtol, ctx.check
-        A_bar = _eigh_backward(A, w.detach(), V.detach(), w_bar, V_bar, *options)
+        A_bar = _eigh_backward(A, w, V, w_bar, V_bar, *options)
         return (A_bar if ctx.uplo is None else fold(A_bar, ctx.uplo)), None, None, None
 
 
@@ -56,6 +56,7 @@ class Eigvalsh(Operator):
     """Skips the eigenvectors, unless a derivative will need them."""
 
     schema = "eigvalsh(Tensor A, str? uplo, float rtol, bool check) -> (Tensor, Tensor)"
+    batch_axes = (1, 0)
     compute = staticmethod(_backends.eigvalsh)
     fake = staticmethod(_backends.eigvalsh_results)
 
@@ -68,7 +69,8 @@ class Eigvalsh(Operator):
 class EighBackward(Fused):
     """The pullback with the cotangents and the result in reverse order of coefficients.
 
-    w and V are the decomposition of A and only save work: derivatives are taken with respect to A.
+    w and V must be the decomposition of A, and move with it. They are not computed again, because
+    another backend could choose another basis inside a tie than the one that V_bar belongs to.
     """
 
     schema = (
@@ -93,10 +95,10 @@ class EighBackward(Fused):
         A: Tensor, w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor | None, *options: Any
     ) -> Tensor:
         uplo, rtol, _ = options
-        w, V, _, _ = eigh(A, uplo, rtol, False)
-        A, L_bar = hermitian(A, uplo), torch.diag_embed(flip(w_bar)).to(V.dtype)
+        L_bar = torch.diag_embed(flip(w_bar)).to(V.dtype)
         if V_bar is None:
             return flip(hermitian(product(V, L_bar, V.mH)))
+        A = hermitian(A, uplo)
         L = _spectrum(A, w, V)
         return flip(eigenbasis.cotangent(A, L, V, L_bar, flip(V_bar), rtol, True, False))
 
@@ -117,7 +119,7 @@ class EighPullback(Fused):
 
     @staticmethod
     def reference(w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor, rtol: float) -> Tensor:
-        tied = tie_mask(w[0], rtol)
+        tied = tie_mask(w[:1], rtol)
         C = product(V.mH, eigenbasis.without_phase(V, V_bar)).masked_fill(tied, 0)
         G = divide(C, (w.unsqueeze(-2) - w.unsqueeze(-1)).masked_fill(tied, 1))
         return hermitian(product(V, G + torch.diag_embed(w_bar), V.mH))

@@ -2,8 +2,7 @@
 
 Neither half is enough alone. A custom operator drops forward-mode tangents and fails under
 `torch.func`, and Dynamo rejects a Function that has a ``jvp``. So callers see only the operator,
-which Dynamo and export record as one node, and its kernels for autograd and for `torch.func` apply
-the Function.
+which Dynamo and export record as one node, and its autograd kernel applies the Function.
 
 The derivative of a function in Taylor arithmetic is its ordinary derivative in Taylor arithmetic.
 Rules are therefore written with other operators, and can be differentiated to any depth.
@@ -14,11 +13,12 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor as _is_wrapped
 from torch.autograd import forward_ad
 
 from .._series import flip
-
-_library = torch.library.Library("torch_utp", "FRAGMENT")
+from .dispatch import pass_down, record, unpack
+from .dispatch import register as register
 
 
 class Operator(torch.autograd.Function):
@@ -38,6 +38,7 @@ class Operator(torch.autograd.Function):
     schema: ClassVar[str]
     batch_axes: ClassVar[tuple[int, ...]] = (1,)
     op: ClassVar[Any]
+    function: ClassVar[Any]
     compute: ClassVar[Callable[..., Any]]
     fake: ClassVar[Callable[..., Any]]
     tangent: ClassVar[Callable[..., Any]]
@@ -45,7 +46,7 @@ class Operator(torch.autograd.Function):
 
     @classmethod
     def forward(cls, *args: Any) -> Any:
-        return cls.op(*args)
+        return pass_down(cls, args)
 
     @classmethod
     def backward(cls, ctx: Any, *grads: Tensor | None) -> Any:
@@ -60,7 +61,7 @@ class Operator(torch.autograd.Function):
         # Forward AD is off inside a jvp rule, which would turn the tangents of an enclosing jvp
         # into silent zeros. Turn it on, and take this level's own tangents off the saved tensors.
         with forward_ad._set_fwd_grad_enabled(True):
-            saved = [X if X is None else _unpack(X)[0] for X in ctx.saved_tensors]
+            saved = [X if X is None else unpack(X)[0] for X in ctx.saved_tensors]
             return cls.tangent(ctx, saved, *tangents)
 
     @classmethod
@@ -78,10 +79,7 @@ class Operator(torch.autograd.Function):
     @classmethod
     def differentiable(cls, *args: Any) -> Any:
         """The call to make when a derivative may be taken."""
-        if torch._C._are_functorch_transforms_active():
-            return cls.apply(*args)
-        # Function.apply inspects the signature on every call, which outlasts a small kernel.
-        return super(torch.autograd.Function, cls).apply(*args)  # type: ignore[misc]
+        return record(cls.function, args)
 
 
 class Fused(Operator):
@@ -115,12 +113,13 @@ class Fused(Operator):
 
     @classmethod
     def backward(cls, ctx: Any, *grads: Tensor | None) -> Any:
-        saved, results = ctx.saved_tensors, [None] * len(ctx.options)
+        saved = ctx.saved_tensors
+        results: list[Tensor | None] = [None] * len(saved)
         if grads[0] is not None:
             places = [place for place, needed in enumerate(ctx.needs_input_grad) if needed]
             function = cls._varying(ctx, saved, places)
-            transpose = torch.func.vjp(function, *(saved[place] for place in places))[1]
-            for place, result in zip(places, transpose(grads[0]), strict=True):
+            cotangents = _vjp(function, [saved[place] for place in places], grads[0])
+            for place, result in zip(places, cotangents, strict=True):
                 results[place] = result
         return tuple(results)
 
@@ -131,7 +130,7 @@ class Fused(Operator):
             forward_ad.make_dual(saved[place].contiguous(), dX, level=0)
             for place, dX in moving.items()
         ]
-        value, result = _unpack(cls._varying(ctx, saved, list(moving))(*duals))
+        value, result = unpack(cls._varying(ctx, saved, list(moving))(*duals))
         return torch.zeros_like(value) if result is None else result
 
 
@@ -142,39 +141,22 @@ def save(ctx: Any, *tensors: Tensor | None) -> None:
     ctx.save_for_forward(*tensors)
 
 
-def register(cls: type[Operator]) -> Callable[..., Any]:
-    """Define ``torch.ops.torch_utp.<name>`` from a subclass, and return it."""
-    name = _library.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag,))
-    op = cls.op = getattr(torch.ops.torch_utp, name).default
-
-    def compute(*args: Any) -> Any:
-        if not torch._C._is_any_autocast_enabled():
-            return cls.compute(*args)
-        with torch._C._DisableAutocast():
-            return cls.compute(*args)
-
-    def autograd(keys: Any, *args: Any) -> Any:
-        if _tracked(args):
-            return cls.differentiable(*args)
-        with torch._C._AutoDispatchBelowAutograd():
-            return op.redispatch(keys & torch._C._after_autograd_keyset, *args)
-
-    _library.impl(name, compute, "CompositeExplicitAutograd")
-    _library.impl(name, autograd, "Autograd", with_keyset=True)
-    _library.impl(name, cls.differentiable, "FuncTorchDynamicLayerFrontMode")
-    torch.library.register_fake(op, cls.fake, lib=_library)
-    return op
-
-
-def _unpack(X: Tensor) -> tuple[Tensor, Tensor | None]:
-    # Compiled code enters the one level that exists without telling the forward_ad module.
-    return torch._unpack_dual(X, 0)
-
-
-def _tracked(args: Sequence[Any]) -> bool:
-    if torch.is_grad_enabled() and torch._C._any_requires_grad(*args):
-        return True
-    return any(isinstance(X, Tensor) and _unpack(X)[1] is not None for X in args)
+def _vjp(
+    function: Callable[..., Tensor], inputs: list[Tensor], cotangent: Tensor
+) -> Sequence[Tensor | None]:
+    if torch._C._are_functorch_transforms_active() or any(map(_is_wrapped, inputs)):
+        return torch.func.vjp(function, *inputs)[1](cotangent)
+    # torch.func refuses to run under checkpointing and other saved tensor hooks.
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Fresh views give partial derivatives, even where one input was computed from another.
+        inputs = [X.view_as(X) for X in inputs]
+        result = function(*inputs)
+    if not result.requires_grad:
+        return [None] * len(inputs)
+    return torch.autograd.grad(
+        result, inputs, cotangent, create_graph=create_graph, allow_unused=True
+    )
 
 
 def _flip_all(tensors: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:

@@ -29,7 +29,7 @@ from .operator import Operator, register, save
 
 def inside_blocks(X: Tensor, L: Tensor, rtol: float) -> Tensor:
     """X with zeros outside the blocks of L."""
-    return X.where(tie_mask(L[0].diagonal(0, -2, -1).real, rtol), 0)
+    return X.where(tie_mask(L[:1].diagonal(0, -2, -1).real, rtol), 0)
 
 
 class Resolve(Operator):
