@@ -8,8 +8,8 @@ from torch import Tensor
 from . import _checks, _series
 from ._autograd import qr as _operators
 from ._autograd.matmul import product
-from ._autograd.triangular import upper_inverse
 from ._backends import Signs, Status
+from ._complement import complement, complement_pullback
 
 
 class QR(NamedTuple):
@@ -71,11 +71,8 @@ def qr_pullback(Q: Tensor, R: Tensor, Q_bar: Tensor | None, R_bar: Tensor | None
         X_bar = _operators.qr_pullback(Q, R[..., :M], Q_bar, R_bar[..., :M], False, True)
         return torch.cat([X_bar, product(Q, R2_bar)], -1)
     if K > N:
-        Q, R, Q2_bar = Q[..., :N], R[..., :N, :], Q_bar[..., N:]
-        signs = _reflector_signs(product(Q[:1], R[:1]), Q)
-        transpose = torch.func.vjp(lambda Q1: _complement(Q1 * signs), Q)[1]
-        Q_bar = Q_bar[..., :N] + _series.flip(transpose(_series.flip(Q2_bar))[0])
-        R_bar = R_bar[..., :N, :]
+        Q_bar = Q_bar[..., :N] + complement_pullback(Q[..., :N], Q[..., N:], Q_bar[..., N:])
+        Q, R, R_bar = Q[..., :N], R[..., :N, :], R_bar[..., :N, :]
     return _operators.qr_pullback(Q, R, Q_bar, R_bar, False, True)
 
 
@@ -92,37 +89,13 @@ def _factor(
     signs = Signs.POSITIVE if positive else Signs.LAPACK
     if M < N:
         # A non-finite entry in the last columns spoils the item, as one in the first does.
-        finite = A.isfinite().all(-1, keepdim=True).all(-2, keepdim=True).all(0)
-        Q, R, info = _operators.qr(A[..., :M] + torch.where(finite, 0, torch.nan), signs, check)
+        Q, R, info = _operators.qr(_series.spoiled(A[..., :M], A), signs, check)
         R = torch.cat([R, product(Q.mH, A[..., M:])], -1)
         overflow = (info == 0) & ~R[-1].isfinite().flatten(-2).all(-1)
         info = info.masked_fill(overflow, Status.NOT_FINITE)
     else:
         Q, R, info = _operators.qr(A, signs, check)
     if mode == "complete" and M > N:
-        Q = torch.cat([Q, _complement(Q * _reflector_signs(A, Q))], -1)
+        Q = torch.cat([Q, complement(Q)], -1)
         R = torch.nn.functional.pad(R, (0, 0, 0, M - N))
     return (A.new_empty(0) if mode == "r" else Q), R, info
-
-
-def _reflector_signs(A: Tensor, Q: Tensor) -> Tensor:
-    """The column signs that turn Q into a product of Householder reflectors with none skipped."""
-    reflected = _operators.qr(A[:1].detach(), Signs.REFLECT, False)[0]
-    return (reflected.conj() * Q[:1].detach()).sum(-2, keepdim=True).real.sign()
-
-
-def _complement(Q1: Tensor) -> Tensor:
-    """The last M − N columns of the product of reflectors whose first N columns are Q1.
-
-    In compact form that product is I − Y T Yᴴ. Eliminating Y and T leaves
-    ``Q2 = E2 + (E1 − Q1) (I − Q11)⁻ᴴ Q21ᴴ``, where [E1 E2] = I and Q1 stacks Q11 on Q21. The pivots
-    of I − Q11 are the reflectors' τ, at least 1 in size when none is skipped. Where LAPACK does
-    skip one, only the sign of that column of Q1 differs, so Q2 is LAPACK's there too.
-    """
-    D, M, N = Q1.shape[0], Q1.shape[-2], Q1.shape[-1]
-    identity = _series.constant(torch.eye(M, dtype=Q1.dtype, device=Q1.device), D)
-    identity = identity.reshape(D, *[1] * (Q1.dim() - 3), M, M)
-    Y = identity[..., :N] - Q1
-    U, T, _ = _operators.qr(Y[..., :N, :], Signs.LAPACK, False)
-    solved = product(product(Q1[..., N:, :], upper_inverse(T, 0, False)), U.mH)
-    return identity[..., N:] + product(Y, solved.mH)

@@ -14,7 +14,24 @@ def flip(X: Tensor) -> Tensor:
 
 def constant(X0: Tensor, D: int) -> Tensor:
     """The series of D coefficients that equals ``X0`` for every t."""
-    return torch.cat([X0.unsqueeze(0), X0.new_zeros((D - 1, *X0.shape))])
+    return pad(X0.unsqueeze(0), D - 1)
+
+
+def pad(X: Tensor, count: int) -> Tensor:
+    """X followed by ``count`` zero coefficients."""
+    return torch.cat([X, X.new_zeros((count, *X.shape[1:]))])
+
+
+def identity(like: Tensor, N: int) -> Tensor:
+    """The constant N×N identity, which broadcasts against the matrix polynomial ``like``."""
+    eye = torch.eye(N, dtype=like.dtype, device=like.device)
+    return constant(eye[(None,) * (like.dim() - 3)], like.shape[0])
+
+
+def spoiled(X: Tensor, source: Tensor) -> Tensor:
+    """The matrix polynomial X, with NaN in the items where ``source`` is not finite throughout."""
+    finite = source.isfinite().all(-1, keepdim=True).all(-2, keepdim=True).all(0)
+    return X + torch.where(finite, 0, torch.nan).to(X.dtype)
 
 
 def multiply(X: Tensor, Y: Tensor) -> Tensor:
