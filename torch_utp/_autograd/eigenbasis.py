@@ -3,7 +3,7 @@
 The equation gives dV L − A dV = dA V − V dL. A turn of V inside a block is free, and we take it to
 be zero. Then dL is Vᴴ dA V inside the blocks, and dV = resolve(dA V).
 
-A complex column is also free up to a phase, which is pinned by keeping its leading entry real.
+A complex column is also free up to a phase, which is pinned by holding that of its leading entry.
 """
 
 import torch
@@ -21,21 +21,25 @@ def tangents(
 ) -> tuple[Tensor, Tensor]:
     """Vᴴ dA V and dV, for a Hermitian dA."""
     R = product(dA, V)
-    dV = resolve(A, L, V, R, rtol, diagonal, check)
-    if V.is_complex():
-        leading = leading_entries(V[0])
-        turn = _series.divide(_column_sum(dV.imag * leading), _column_sum(V.real * leading))
-        dV = dV - 1j * _series.multiply(V, turn)
-    return product(V.mH, R), dV
+    return product(V.mH, R), with_phase(V, resolve(A, L, V, R, rtol, diagonal, check))
+
+
+def with_phase(V: Tensor, dV: Tensor) -> Tensor:
+    """dV plus the turn of each column that keeps the phase of its leading entry."""
+    if not V.is_complex():
+        return dV
+    leading = V[:1] * leading_entries(V[0])
+    turn = _series.divide(_overlap(leading, dV).imag, _overlap(leading, V).real)
+    return dV - 1j * _series.multiply(V, turn)
 
 
 def without_phase(V: Tensor, V_bar: Tensor) -> Tensor:
-    """The cotangent of V before its phases are pinned."""
+    """The transpose of `with_phase`: the cotangent of V before its phases are pinned."""
     if not V.is_complex():
         return V_bar
-    leading = leading_entries(V[0])
-    turn = _column_sum(_series.multiply(V.conj(), V_bar).imag)
-    return V_bar - 1j * _series.divide(turn, _column_sum(V.real * leading)) * leading
+    leading = V[:1] * leading_entries(V[0])
+    turn = _series.multiply(V.conj(), V_bar).sum(-2, keepdim=True).imag
+    return V_bar - 1j * _series.divide(turn, _overlap(leading, V).real) * leading
 
 
 def cotangent(
@@ -56,5 +60,5 @@ def cotangent(
     return hermitian(product(T + Z, V.mH))
 
 
-def _column_sum(X: Tensor) -> Tensor:
-    return X.sum(-2, keepdim=True)
+def _overlap(leading: Tensor, X: Tensor) -> Tensor:
+    return (leading.conj() * X).sum(-2, keepdim=True)
