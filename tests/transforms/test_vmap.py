@@ -44,8 +44,9 @@ def test_over_every_axis(name):
 def test_reaches_each_kernel_as_often_as_one_call_does(name):
     case = CASES[name]
     items, function = items_of(case), torch.func.grad(case.loss)
+    expected = function(items[1])
     with Calls() as single:
-        expected = function(items[1])
+        close(function(items[1]), expected)
     with Calls() as mapped:
         close(torch.vmap(function)(items)[1], expected)
     assert mapped.counts == single.counts and single.counts

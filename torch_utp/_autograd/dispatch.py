@@ -18,9 +18,12 @@ from torch import Tensor
 from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd.forward_ad import _set_fwd_grad_enabled
 
+from .compiling import opaque, protect_tangents
+
 _library = torch.library.Library("torch_utp", "FRAGMENT")
 _caller = threading.local()
 
+_excluded = torch._C._dispatch_tls_is_dispatch_key_excluded
 _Key: Any = torch._C.DispatchKey
 _PLAIN = (_Key.CPU, _Key.AutogradCUDA, _Key.AutocastCPU, _Key.AutocastCUDA, _Key.ADInplaceOrView)
 # The bits of a dispatch key set that only special tensors and modes have.
@@ -34,21 +37,25 @@ def register(cls: Any) -> Callable[..., Any]:
     name = _library.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag,))
     op = cls.op = getattr(torch.ops.torch_utp, name).default
     # Compiled autograd wants plain functions as rules, not class methods.
-    rules = {rule: staticmethod(_without_autocast(cls, rule)) for rule in ("backward", "jvp")}
+    rules = {"backward": staticmethod(_kernel(cls.backward)), "jvp": staticmethod(_kernel(cls.jvp))}
     cls.function = type(cls)(cls.__name__, (cls,), rules)
 
+    @opaque
     def autograd(keys: Any, *args: Any) -> Any:
         if _tracked(args):
             return cls.differentiable(*args)
         with torch._C._AutoDispatchBelowAutograd():
             return op.redispatch(keys & torch._C._after_autograd_keyset, *args)
 
+    @opaque
     def call(*args: Any) -> Any:
-        if torch.compiler.is_dynamo_compiling() or not _direct(args):
-            return op(*args)
-        return cls.differentiable(*args) if _tracked(args) else cls.compute(*args)
+        if torch.compiler.is_dynamo_compiling():
+            protect_tangents()
+        elif _direct(args):
+            return cls.differentiable(*args) if _tracked(args) else cls.compute(*args)
+        return op(*args)
 
-    _library.impl(name, _without_autocast(cls, "compute"), "CompositeExplicitAutograd")
+    _library.impl(name, _kernel(cls.compute), "CompositeExplicitAutograd")
     _library.impl(name, autograd, "Autograd", with_keyset=True)
     torch.library.register_vmap(op, cls.vmap, lib=_library)
     torch.library.register_fake(op, cls.fake, lib=_library)
@@ -86,7 +93,7 @@ def unpack(X: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def _tracked(args: Sequence[Any]) -> bool:
-    if torch._C._dispatch_tls_is_dispatch_key_excluded(_Key.AutogradFunctionality):
+    if _excluded(_Key.AutogradFunctionality):
         return False
     if torch.is_grad_enabled() and torch._C._any_requires_grad(*args):
         return True
@@ -105,16 +112,32 @@ def _direct(args: Sequence[Any]) -> bool:
     return not (
         keys & _SPECIAL_KEYS
         or torch._C._has_torch_function(args)
-        or torch._C._is_any_autocast_enabled()
+        or _disturbed()
         or torch._C._autograd._profiler_enabled()
     )
 
 
-def _without_autocast(cls: Any, method: str) -> Callable[..., Any]:
+def _disturbed() -> bool:
+    """Whether ambient state would change the arithmetic of a kernel."""
+    return torch._C._is_any_autocast_enabled() or _excluded(_Key.Conjugate)
+
+
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, with autocast off and with lazy conjugation and negation in force.
+
+    Below a TorchDispatchMode, such as the one that watches the first run of a compiled graph,
+    PyTorch ignores the conjugate bit, and ``X.mH`` would read as ``X.mT``.
+    """
+
+    @opaque
     def call(*args: Any) -> Any:
-        if not torch._C._is_any_autocast_enabled():
-            return getattr(cls, method)(*args)
-        with torch._C._DisableAutocast():
-            return getattr(cls, method)(*args)
+        if not _disturbed():
+            return function(*args)
+        with (
+            torch._C._DisableAutocast(),
+            torch._C._SetExcludeDispatchKeyGuard(_Key.Conjugate, False),
+            torch._C._SetExcludeDispatchKeyGuard(_Key.Negative, False),
+        ):
+            return function(*args)
 
     return call
