@@ -1,5 +1,7 @@
 """Building and reading Taylor polynomials."""
 
+import numbers
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,12 @@ def taylor(*coefficients: Tensor, order: int | None = None) -> Tensor:
     if not coefficients:
         raise ValueError("taylor: give at least coefficient 0, as in taylor(A0, A1).")
     for d, X in enumerate(coefficients):
+        if isinstance(X, numbers.Number | list | tuple):
+            raise TypeError(
+                f"taylor: coefficient {d} must be a torch.Tensor, got {type(X).__name__}. Convert "
+                "it with torch.as_tensor, unpack a list of coefficients as in taylor(*terms), or "
+                "give an order by name, as in order=3."
+            )
         _checks.dense("taylor", f"coefficient {d}", X)
     D = len(coefficients) if order is None else _checks.count("taylor", "order", order, 0) + 1
     if len(coefficients) > D:
@@ -59,6 +67,19 @@ def from_derivatives(X: Tensor) -> Tensor:
 def evaluate(X: Tensor, t: float | complex | Tensor) -> Tensor:
     """The polynomial's value at t, by Horner's rule. A tensor t broadcasts against ``X[0]``."""
     X = _checks.series("evaluate", "X", X, axes=0)
+    if isinstance(t, Tensor):
+        pairs = zip(t.shape[::-1], X.shape[:0:-1], strict=False)
+        if any(a != b and a != 1 and b != 1 for a, b in pairs):
+            raise ValueError(
+                f"evaluate: t of shape {tuple(t.shape)} does not broadcast against coefficients of "
+                f"shape {tuple(X.shape[1:])}. For many points, give t axes of its own, as in "
+                f"t[...{', None' * (X.dim() - 1)}]."
+            )
+    elif not isinstance(t, numbers.Number):
+        raise TypeError(
+            f"evaluate: t must be a number or a tensor, got {type(t).__name__}. "
+            "Convert it with torch.as_tensor."
+        )
     value = X[-1] * (torch.ones_like(t) if isinstance(t, Tensor) else type(t)(1))
     for d in range(X.shape[0] - 2, -1, -1):
         value = value * t + X[d]
