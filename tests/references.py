@@ -133,7 +133,7 @@ def mp_taylor(f, A):
 
         def coefficient(values, d):
             X = sum((Y * weights[d, k] for k, Y in enumerate(values)), 0 * values[0]) / step**d
-            return [[float(x) for x in row] for row in X.tolist()]
+            return [[float(mp.chop(x, 100 * step)) for x in row] for row in X.tolist()]
 
         parts = zip(*samples, strict=True)
         return [tensor([coefficient(values, d) for d in range(D)]) for values in parts]

@@ -1,0 +1,182 @@
+"""The defining equations over sizes, orders, batches and strides. The sanitizers run this file."""
+
+import itertools
+
+import pytest
+import torch
+from core_support import assert_gradient, every_kernel, gradient
+from references import (
+    assert_close,
+    assert_eigh,
+    assert_identical,
+    assert_qr,
+    assert_within,
+    convolve,
+    full_rank,
+    randn,
+    separated,
+    tied_eigenvalues,
+    with_eigenvalues,
+)
+
+import torch_utp
+
+# (N, D, batch). Packs hold 2, 4, 8 or 16 matrices, so these batches fill them in every way.
+SQUARE = [
+    *((N, D, batch) for N in (1, 2, 3, 4) for D, batch in ((1, 17), (2, 16), (5, 7))),
+    *((5, 7, 3), (6, 3, 33), (7, 4, 1), (8, 1, 9), (8, 4, 5), (9, 2, 15), (11, 3, 2)),
+    *((15, 2, 3), (16, 4, 1), (17, 3, 2), (31, 1, 2), (32, 2, 1), (33, 3, 1)),
+]
+# (M, N, D, batch)
+TALL = [(2, 1, 4, 9), (3, 2, 3, 17), (5, 4, 1, 4), (9, 3, 5, 3), (17, 16, 2, 2), (70, 5, 3, 1)]
+
+
+def test_qr(backend, dtype):
+    for M, N, D, batch in [(N, N, D, batch) for N, D, batch in SQUARE] + TALL:
+        A = full_rank(D, (batch,), M, N, dtype)
+        Q, R, info = torch_utp.qr_ex(A, positive=D % 2 == 0)
+        assert_qr(A, Q, R)
+        assert not info.any()
+
+
+def test_eigh(backend, dtype):
+    for N, D, batch in SQUARE:
+        A = separated(D, (batch,), N, dtype)
+        w, V, info, determined = torch_utp.eigh_ex(A)
+        assert_eigh(A, w, V)
+        assert not info.any() and (determined == D).all()
+        assert_identical([torch_utp.eigvalsh(A)], [w])
+
+
+def test_matmul(backend, dtype):
+    shapes = [(N, N, N, D, batch) for N, D, batch in SQUARE]
+    sides = itertools.permutations((1, 3, 10, 19), 3)
+    for M, N, K, D, batch in shapes + [(*three, 2, 3) for three in sides]:
+        A, B = randn(D, batch, M, N).to(dtype), randn(D, batch, N, K).to(dtype)
+        bound = 4 * torch.finfo(dtype).eps * convolve(A.abs(), B.abs())
+        assert_within(torch_utp.matmul(A, B), convolve(A, B), bound)
+
+
+GRADIENT_SIZES = [(1, 3, 3), (2, 1, 5), (3, 4, 17), (4, 2, 9), (5, 5, 2), (9, 3, 3), (17, 2, 1)]
+
+
+def test_qr_gradient(backend, dtype):
+    for M, N, D, batch in [(N, N, D, batch) for N, D, batch in GRADIENT_SIZES] + TALL:
+        A = full_rank(D, (batch,), M, N, dtype)
+        assert_gradient(lambda A: torch_utp.qr(A, positive=True), A)
+
+
+def test_eigh_gradient(backend, dtype):
+    for N, D, batch in GRADIENT_SIZES:
+        A = separated(D, (batch,), N, dtype)
+        assert_gradient(lambda A: torch_utp.eigh_ex(A)[:2], A)
+        assert_gradient(lambda A: torch_utp.eigvalsh_ex(A)[:1], A)
+
+
+@pytest.mark.parametrize("N", [2, 3, 4, 6, 19])
+def test_ties_that_differ_within_a_batch(backend, dtype, N):
+    D, batch = 4, 19 if N < 10 else 2
+    levels = (torch.randint(D + 1, (batch, N - 1)) * (torch.rand(batch, N - 1) < 0.8)).tolist()
+    w = torch.stack([tied_eigenvalues(D, row) for row in levels], 1)
+    A = with_eigenvalues(w)[0].to(dtype)
+    _, _, values, V, *_, A_bar, _, _, info, _, _ = every_kernel(A, torch.randn_like(A))
+    assert_eigh(A, values, V, 100)
+    assert_close(values, w, 1000)
+    assert A_bar.isfinite().all() and not info.any()
+
+
+def stored_as(X, order):
+    """X with its axes in another order in memory."""
+    return X.permute(order).contiguous().permute([order.index(axis) for axis in range(4)])
+
+
+def padded(X, step):
+    """X as a slice of a larger tensor, with NaN between its entries."""
+    larger = X.new_full([step * size + 2 for size in X.shape], torch.nan)
+    return larger[tuple(slice(1, 1 + step * size, step) for size in X.shape)].copy_(X)
+
+
+def views(X):
+    """Tensors of X's shape with all kinds of strides."""
+    D, batch, M, N = X.shape
+    yield from (stored_as(X, order) for order in [(0, 1, 3, 2), (1, 0, 2, 3), (2, 3, 0, 1)])
+    yield from (padded(X, step) for step in (1, 2))
+    yield from (X.narrow(axis, 0, 1).expand_as(X) for axis in range(4))
+    yield X.flatten().as_strided(X.shape, (1, 1, 1, 1))  # overlapping Hankel matrices
+    yield torch.complex(X, X).conj().imag  # negated lazily
+    yield torch.cat([X.new_zeros(1), X.flatten()])[1:].view(D, batch, M, N)  # misaligned
+
+
+@pytest.mark.parametrize("N", [1, 3, 5])
+def test_strides(backend, dtype, N):
+    A, B = (full_rank(2, (9,), N, N, dtype) for _ in "AB")
+    for X, Y in zip(views(A), views(B), strict=True):
+        before = [Z.resolve_neg().clone(memory_format=torch.contiguous_format) for Z in (X, Y)]
+        results, expected = every_kernel(X, Y), every_kernel(*before)
+        assert_identical((X, Y), before)
+        if backend != "blocked":
+            assert_identical(results, expected)
+        elif not expected[-4].any():
+            torch.testing.assert_close(results, expected, rtol=1e-3, atol=1e-3)
+
+
+def test_strides_of_tall_matrices(backend, dtype):
+    A, Q_bar = (full_rank(2, (9,), 6, 2, dtype) for _ in "AB")
+    for X, Y in zip(views(A), views(Q_bar), strict=True):
+        if X.stride(-1) and X.stride(-2):
+            assert_qr(X, *torch_utp.qr(X), 100)
+        assert_close(torch_utp.matmul(X.mT, Y), convolve(X.mT, Y), 20)
+        expected = gradient(lambda A: torch_utp.qr(A).Q, A, Y.resolve_neg().contiguous())
+        assert_close(gradient(lambda A: torch_utp.qr(A).Q, A, Y), expected, 20)
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (2, 3), (3, 1, 2)], ids=str)
+def test_batch_shapes(backend, batch):
+    A, S = full_rank(3, batch, 4, 3), separated(3, batch, 3)
+    if len(batch) > 1:
+        A, S = (X.transpose(1, 2).contiguous().transpose(1, 2) for X in (A, S))
+    Q, R, info = torch_utp.qr_ex(A)
+    assert_qr(A, Q, R)
+    w, V, eigh_info, determined = torch_utp.eigh_ex(S)
+    assert_eigh(S, w, V)
+    assert info.shape == eigh_info.shape == batch and determined.shape == (*batch, 3)
+    assert_close(torch_utp.matmul(A, S), convolve(A, S), 20)
+
+
+@pytest.mark.parametrize("shape", [(3, 0, 4, 4), (2, 3, 0, 2, 2), (2, 5, 0, 0), (1, 0, 0)], ids=str)
+def test_empty_input(backend, shape):
+    A = torch.zeros(shape, requires_grad=True)
+    (Q, R, info), (w, V, eigh_info, determined) = torch_utp.qr_ex(A), torch_utp.eigh_ex(A)
+    C, values = torch_utp.matmul(A, A), torch_utp.eigvalsh(A)
+    assert Q.shape == R.shape == V.shape == C.shape == shape
+    assert w.shape == values.shape == shape[:-1] and determined.shape == shape[1:-1]
+    assert info.shape == eigh_info.shape == shape[1:-2] and not (info | eigh_info).any()
+    sum(X.sum() for X in (Q, R, w, V, C, values)).backward()
+    assert A.grad.shape == shape
+
+
+@pytest.mark.parametrize("N", [1, 3, 6])
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
+def test_an_entry_that_is_not_finite_spoils_its_item_alone(backend, dtype, N, value):
+    places = list(itertools.product(range(3), {0, N - 1}, {0, N - 1}))
+    clean = full_rank(3, (2 * len(places),), N, N, dtype)
+    A, B = clean.clone(), torch.randn_like(clean)
+    for item, (d, i, j) in enumerate(places):
+        A[d, 2 * item, i, j] = value
+    results, expected = every_kernel(A, B), every_kernel(clean, B)
+    Q, R, w, V, values, _, *gradients, qr_info, info, values_info, determined = (
+        X[:, ::2] for X in results
+    )
+    assert all(X.isnan().all() for X in (Q, R, w, V, values, *gradients))
+    assert qr_info.all() and info.all() and values_info.all() and not determined.any()
+    torch.testing.assert_close(*([X[:, 1::2] for X in side] for side in (results, expected)))
+    # The forms that check raise nothing either.
+    assert_identical(torch_utp.qr(A), results[:2])
+    assert_identical(torch_utp.eigh(A / 2 + A.mT / 2), results[2:4])
+
+
+@pytest.mark.parametrize(("M", "N"), [(129, 129), (1100, 3), (65, 64)])
+def test_large_matrices(dtype, M, N):
+    A, S = full_rank(3, (2,), M, N, dtype), separated(3, (2,), N, dtype)
+    assert_qr(A, *torch_utp.qr(A))
+    assert_eigh(S, *torch_utp.eigh(S))

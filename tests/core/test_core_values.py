@@ -1,0 +1,236 @@
+"""Hard values: deficient rank, extreme scales, and matrices that strain the QL iteration."""
+
+import pytest
+import torch
+from core_support import gradient
+from references import (
+    assert_close,
+    assert_eigh,
+    assert_identical,
+    assert_qr,
+    assert_within,
+    full_rank,
+    orthogonal,
+    randn,
+    separated,
+    symmetric,
+    tensor,
+    tied_eigenvalues,
+    with_eigenvalues,
+)
+
+import torch_utp
+from torch_utp import taylor
+from torch_utp._backends import Status, choice
+
+
+@pytest.mark.parametrize(("M", "N"), [(2, 2), (3, 3), (4, 4), (5, 2), (9, 8), (100, 3), (20, 20)])
+def test_low_rank_products_are_all_found(backend, dtype, M, N):
+    batch = 6000 // (M * N)
+    for rank in {1, N - 1}:
+        left, right = randn(batch, M, rank), randn(batch, rank, N)
+        exact = (30 * left).round() @ (30 * right).round()
+        A0 = torch.cat([exact, left @ right]).to(dtype)
+        Q, R, info = torch_utp.qr_ex(taylor(A0, torch.randn_like(A0)))
+        assert (info == Status.RANK_DEFICIENT).all()
+        assert Q[1].isnan().all() and R[1].isnan().all()
+        assert_qr(A0[None], Q[:1], R[:1])
+
+
+@pytest.mark.parametrize("M", [60, 200, 1000])
+def test_constant_columns_are_dependent(backend, dtype, M):
+    """Rounding errors in a sum of equal terms all lean one way, and grow like M, not sqrt(M)."""
+    A = randn(2, 40_000 // M, 1, 2).to(dtype).expand(-1, -1, M, -1)
+    assert (torch_utp.qr_ex(A).info == Status.RANK_DEFICIENT).all()
+
+
+def test_very_long_constant_columns_are_dependent(dtype):
+    A = randn(2, 10, 1, 2).to(dtype).expand(-1, -1, 100_000, -1)
+    assert (torch_utp.qr_ex(A).info == Status.RANK_DEFICIENT).all()
+
+
+DEFICIENT = {
+    "zero": [[0, 0, 0], [0, 0, 0], [0, 0, 0]],
+    "zero first column": [[0, 1, 2], [0, 3, 1], [0, 1, 1]],
+    "zero row": [[1, 2, 3], [0, 0, 0], [2, 1, 5]],
+    "equal columns": [[0.1, 1, 0.1], [0.7, 2, 0.7], [0.3, 5, 0.3]],
+    "one to nine": [[1, 2, 3], [4, 5, 6], [7, 8, 9]],
+    "difference of nearly parallel columns": [[9001, 9000, 1], [7000, 7002, -2], [8003, 8000, 3]],
+}
+
+
+@pytest.mark.parametrize("name", DEFICIENT)
+def test_a_deficient_item_is_named_or_marked(backend, dtype, name):
+    A = full_rank(2, (2, 3), 3, 3, dtype)
+    expected = torch_utp.qr(A)
+    A[0, 1, 2] = tensor(DEFICIENT[name])
+    with pytest.raises(torch.linalg.LinAlgError, match=r"deficient in batch item \(1, 2\).*qr_ex"):
+        torch_utp.qr(A)
+    Q, R, info = torch_utp.qr_ex(A)
+    assert info.nonzero().tolist() == [[1, 2]]
+    assert_close(Q[:, info == 0], expected.Q[:, info == 0], 1)
+    assert_close(R[:, info == 0], expected.R[:, info == 0], 1)
+
+
+def test_rank_matters_only_once_a_derivative_is_asked_for(backend, dtype):
+    A = tensor([[[[2, 1, 0], [1, 2, 0], [0, 0, 1]], *DEFICIENT.values()]]).to(dtype)
+    Q, R = torch_utp.qr(A.requires_grad_())
+    assert_qr(A.detach(), Q.detach(), R.detach())
+    with pytest.raises(torch.linalg.LinAlgError, match=r"batch item 1 \(and 5 more\)"):
+        Q.sum().backward()
+    torch_utp.qr_ex(A).Q.sum().backward()
+    assert A.grad[:, 0].isfinite().all() and A.grad[:, 1:].isnan().all()
+
+
+@pytest.mark.parametrize("N", [2, 4, 12])
+def test_ill_conditioned_matrices_pass(backend, dtype, N):
+    least = 300 * N * torch.finfo(dtype).eps
+    values = least ** torch.linspace(0, 1, N, dtype=torch.float64)
+    A0 = (orthogonal((20,), N + 1, N) * values) @ orthogonal((20,), N)
+    # A(t) = (1 + t) A0 has a constant Q.
+    Q, R = torch_utp.qr(taylor(A0, A0).to(dtype))
+    assert_qr(A0[None].to(dtype), Q[:1], R[:1])
+    assert_within(Q[1], 0.0, 10 * torch.finfo(dtype).eps / least)
+
+
+def extreme(dtype):
+    return 1e25 if dtype == torch.float32 else 1e200
+
+
+@pytest.mark.parametrize("N", [1, 2, 3, 7])
+def test_scaling_columns_scales_those_of_R(backend, dtype, N):
+    A, Q_bar = (full_rank(4, (20,), N + N // 4, N, dtype) for _ in "AQ")
+    scales = extreme(dtype) ** torch.randint(-1, 2, (20, 1, N)).double()
+    scales[0], scales[1] = extreme(dtype), 1 / extreme(dtype)
+    scaled = (A * scales).to(dtype)
+    (Q, R), expected = torch_utp.qr(scaled), torch_utp.qr(A)
+    assert_close(Q, expected.Q)
+    assert_close((R / scales).to(dtype), expected.R)
+    gradients = [gradient(lambda A: torch_utp.qr(A).Q, X, Q_bar) for X in (scaled, A)]
+    assert_close((gradients[0] * scales).to(dtype).flip(0), gradients[1].flip(0))
+
+
+@pytest.mark.parametrize("N", [1, 2, 3, 7])
+@pytest.mark.parametrize("power", [-1, 1])
+def test_scaling_scales_the_eigenvalues(backend, dtype, N, power):
+    A, scale = separated(4, (5,), N, dtype), extreme(dtype) ** power
+    (w, V), expected = torch_utp.eigh(A * scale), torch_utp.eigh(A)
+    assert_close(w / scale, expected.eigenvalues)
+    assert_close(V, expected.eigenvectors)
+    w_bar, V_bar = torch.randn_like(w), torch.randn_like(V)
+    A_bar = gradient(torch_utp.eigh, A * scale, w_bar / scale, V_bar)
+    assert_close(A_bar.flip(0) * scale, gradient(torch_utp.eigh, A, w_bar, V_bar).flip(0), 300)
+
+
+@pytest.mark.parametrize("power", [-1, 1])
+def test_scaling_keeps_ties(backend, dtype, power):
+    w = torch.stack([tied_eigenvalues(4, [level, 0, 4, 2]) for level in range(5)], 1)
+    A, scale = with_eigenvalues(w)[0].to(dtype), extreme(dtype) ** power
+    result = torch_utp.eigh_ex(A * scale)
+    assert torch.equal(result.determined, torch_utp.eigh_ex(A).determined)
+    assert_close(result.eigenvalues / scale, w, 1000)
+
+
+@pytest.mark.parametrize("N", [1, 3, 5])
+def test_the_ends_of_the_range(backend, dtype, N):
+    """Whatever can be represented is right, to the spacing of the numbers around it."""
+    limits = torch.finfo(dtype)
+    S, A = separated(1, (9,), N), full_rank(1, (9,), N, N)
+    for scale in limits.max / 4, limits.tiny, limits.tiny / 1024:
+        ulps = 30 * max(1, limits.tiny / scale)
+        given = (S * scale).to(dtype)
+        w, V, info, _ = torch_utp.eigh_ex(given)
+        assert_eigh((given.double() / scale).to(dtype), (w.double() / scale).to(dtype), V, ulps)
+        given = (A * scale).to(dtype)
+        Q, R, qr_info = torch_utp.qr_ex(given)
+        assert_qr((given.double() / scale).to(dtype), Q, (R.double() / scale).to(dtype), ulps)
+        assert not info.any() and not qr_info.any()
+
+
+def test_results_that_overflow_are_marked(backend, dtype):
+    largest = torch.finfo(dtype).max
+    A = torch.full((1, 3, 3), largest, dtype=dtype)
+    assert torch_utp.qr_ex(A).info == torch_utp.eigh_ex(A).info == Status.NOT_FINITE
+    A = taylor(tensor([[1, 0], [0, 2]]), largest**0.6 * tensor([[0, 1], [1, 0]]), order=3).to(dtype)
+    assert torch_utp.qr_ex(A).info == torch_utp.eigh_ex(A).info == Status.NOT_FINITE
+
+
+def tridiagonal(diagonal, beside):
+    return torch.diag(diagonal) + torch.diag(beside, 1) + torch.diag(beside, -1)
+
+
+def hard_matrices(N, dtype):
+    limits, k, ones = torch.finfo(dtype), tensor(range(N)), tensor([1] * (N - 1))
+    wilkinson = (k - (N - 1) / 2).abs()
+    matrices = [
+        torch.zeros(N, N).double(),
+        torch.ones(N, N).double(),
+        1 / (k[:, None] + k + 1),
+        torch.eye(N).double().flip(0),
+        symmetric(torch.eye(N).double().roll(1, 0)),
+        tridiagonal(wilkinson, ones),
+        tridiagonal(k - (N - 1) / 2, ones),
+        tridiagonal(0 * k, ones),
+        tridiagonal(0 * k, (k[1:] * (N - k[1:])).sqrt()),
+    ]
+    for small in limits.eps**0.5, limits.eps, limits.eps**2, limits.tiny**0.5, limits.tiny / 8:
+        grades, U = small ** (k / (N - 1)), orthogonal((), N)
+        glue = torch.where(k[1:] % 3 == 0, small, ones)
+        matrices += [
+            tridiagonal(1 + 0 * k, small * ones),
+            tridiagonal(0 * k, glue),
+            tridiagonal((k % 3 - 1).abs(), glue),
+            tridiagonal(0 * k, grades[:-1]),
+            tridiagonal(grades, grades[1:].sqrt() * grades[:-1].sqrt()),
+            tridiagonal((k == 0).double(), small * ones),
+            symmetric(randn(N, N)) * grades[:, None].sqrt() * grades.sqrt(),
+            symmetric((U * grades) @ U.T),
+            torch.eye(N) + small * symmetric(randn(N, N)),
+        ]
+    matrices = symmetric(torch.stack(matrices))
+    return torch.cat([matrices, -matrices.flip(-2, -1)]).to(dtype)
+
+
+@pytest.mark.parametrize("N", [2, 3, 4, 7, 21])
+def test_hard_cases_for_the_iteration(backend, dtype, N):
+    A = hard_matrices(N, dtype)[None]
+    w, V, info, _ = torch_utp.eigh_ex(A)
+    assert not info.any()
+    assert_eigh(A, w, V)
+    assert_identical([torch_utp.eigvalsh(A)], [w])
+
+
+def test_a_failure_of_lapack_to_converge_is_reported(monkeypatch):
+    """No matrix is known on which the iterations fail, so a diagonal one stands in for it."""
+    original = torch.linalg.eigh
+
+    def failing(A, *args, **kwargs):
+        if (A[..., 0, 1] == 0).any():
+            raise torch.linalg.LinAlgError("The algorithm failed to converge")
+        return original(A, *args, **kwargs)
+
+    A = separated(2, (5,), 3)
+    A[0, 3] = torch.diag(tensor([1, 2, 3]))
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    with choice.forced("blocked"):
+        for f in torch_utp.eigh, torch_utp.eigvalsh:
+            with pytest.raises(torch.linalg.LinAlgError, match="not converge in batch item 3"):
+                f(A)
+        w, V, info, determined = torch_utp.eigh_ex(A)
+    assert info.tolist() == [0, 0, 0, Status.NOT_CONVERGED, 0]
+    assert w[:, 3].isnan().all() and V[:, 3].isnan().all() and not determined[3].any()
+    assert_eigh(A[:, info == 0], w[:, info == 0], V[:, info == 0])
+
+
+@pytest.mark.parametrize("d", [0, 2])
+@pytest.mark.parametrize("f", [torch_utp.eigh, torch_utp.eigvalsh])
+def test_a_grossly_unsymmetric_input_warns(backend, dtype, f, d):
+    A = separated(3, (4,), 3, dtype)
+    f(A + 1e-5 * torch.randn_like(A))
+    A[d, 2, 0, 1] += 1
+    for scale in 1, extreme(dtype), 1 / extreme(dtype):
+        with pytest.warns(UserWarning, match="symmetric in batch item 2, .*UPLO") as caught:
+            f(A * scale)
+        assert [warning.filename for warning in caught] == [__file__]
+    f(A, "L")
+    assert not torch_utp.eigh_ex(A).info.any()
