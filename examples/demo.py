@@ -34,7 +34,7 @@ def observe(A):
     return torch.cat([R.diagonal(dim1=-2, dim2=-1), w], dim=-1)[1:]
 
 
-def train(steps=300, log=lambda step, loss: None):
+def train(steps=200, log=lambda step, loss: None):
     torch.manual_seed(0)
     x = torch.randn(256, 2)
     with torch.no_grad():
@@ -55,7 +55,7 @@ def train(steps=300, log=lambda step, loss: None):
 
 
 def show(step, loss):
-    if step % 30 == 0:
+    if step % 20 == 0:
         print(f"step {step:3d}   loss {loss:.4f}")
 
 
