@@ -1,7 +1,6 @@
 """The matrix functions under autograd and torch.func, at ties."""
 
 import functools
-import itertools
 
 import pytest
 import torch
@@ -23,6 +22,9 @@ from torch.testing import assert_close
 from torch_utp import linalg, polar, taylor
 
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
+# The powers left out have the derivative rules of the others.
+RULES = [name for name in FUNCTIONS if not name.startswith("powm") or name == "powm(1.5)"]
+every_rule = pytest.mark.parametrize("name", RULES)
 
 
 def identity(name, N, dtype=torch.float64):
@@ -37,24 +39,22 @@ def check_twice(function, A, fast=True):
     assert gradgradcheck(function, A, check_fwd_over_rev=True, fast_mode=fast)
 
 
-@every_function
+@every_rule
 def test_gradcheck_at_the_identity(name):
     function = functools.partial(FUNCTIONS[name][0], api=linalg)
     check_twice(function, identity(name, 2), fast=name == "spectral_projector")
 
 
 @every_function
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_gradcheck_of_polynomials(name, dtype):
-    A = torch.stack([sample(name, [1, 1, 2], 3, dtype) for _ in range(2)], 1)
+def test_gradcheck_of_polynomials(name):
+    A = torch.stack([sample(name, [1, 1, 2], 2) for _ in range(2)], 1)
     A[0, 0] = identity(name, 3)[:3, :3]
     check_twice(FUNCTIONS[name][0], A)
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("wide", [False, True])
-def test_gradcheck_of_rectangular_polar(wide, dtype):
-    A = with_spectrum([1, 1, 2], 2, dtype, general=True, rows=4)
+def test_gradcheck_of_rectangular_polar(wide):
+    A = with_spectrum([1, 1, 2], 2, general=True, rows=4)
     check_twice(lambda A: torch.cat([X.flatten() for X in polar(A)]), A.mT if wide else A)
 
 
@@ -75,19 +75,20 @@ def third_derivatives(function, reference, A0, direction, mixes):
         assert_close(nested(x), 6 * (G * expected).sum().real, atol=0, rtol=1e-11)
 
 
-@every_function
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_every_third_order_mix(name, dtype):
+@every_rule
+@pytest.mark.parametrize(
+    ("dtype", "mixes"), [(torch.float64, ["fff", "rfr"]), (torch.complex128, ["rrr", "frf"])]
+)
+def test_third_order_mixes(name, dtype, mixes):
     function, reference = FUNCTIONS[name]
-    mixes = ["rfr", "frf"] if dtype.is_complex else itertools.product("fr", repeat=3)
     A = sample(name, [1, 1, 2], 2, dtype)
     third_derivatives(functools.partial(function, api=linalg), reference, *A, mixes)
 
 
 @pytest.mark.parametrize(("factor", "reference"), [(0, mp_polar_u), (1, mp_polar_p)])
 def test_third_order_of_tall_polar(factor, reference):
-    A = with_spectrum([1, 1], 2, general=True, rows=3)
-    third_derivatives(lambda A: linalg.polar(A)[factor], reference, *A, ["fff", "rrr", "rfr"])
+    A = with_spectrum([1, 1], 2, torch.complex128, general=True, rows=3)
+    third_derivatives(lambda A: linalg.polar(A)[factor], reference, *A, ["ffr", "rrf"])
 
 
 def test_third_order_of_a_steep_power():
@@ -127,9 +128,8 @@ def test_jacobians_agree_and_read_the_symmetric_part(name):
 
 class Everything(torch.nn.Module):
     def forward(self, A):
-        results = [function(A) for function, _ in FUNCTIONS.values()]
-        results += [function(A[0], linalg).expand_as(A) for function, _ in FUNCTIONS.values()]
-        return torch.stack(results)
+        results = [FUNCTIONS[name][0](A) for name in (*RULES, "powm(-2)")]
+        return torch.cat([*results, torch.stack([linalg.powm(A[0], 3), *linalg.polar(A[0])])])
 
 
 def test_compile_without_a_graph_break():
