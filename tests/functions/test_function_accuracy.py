@@ -87,6 +87,15 @@ def test_projector_ranges(start, stop):
     assert errors(*projector(start, stop), with_spectrum([-1, -1, 0, 1e-12, 2], 4)) < 1e-13
 
 
+def test_projector_of_a_fast_drifting_spectrum():
+    A = with_spectrum([1, 1.5, 3], 13)
+    A[2:] = 0
+    function, reference = projector(0, 2)
+    expected = coefficients(reference, A)
+    A[1] += 20 * torch.eye(3)
+    assert error(function(A), expected) < 1e-12
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("values", [[2], [1, 1, 2], [1e-10, 1]])

@@ -62,9 +62,9 @@ def half_over_sums(s: Tensor) -> Tensor:
     return (s.unsqueeze(-1) + s.unsqueeze(-2)).reciprocal_()
 
 
-def into_basis(V: Tensor, X: Tensor) -> Tensor:
+def into_basis(V: Tensor, X: Tensor, out: Tensor | None = None) -> Tensor:
     """Vᴴ H V, for the Hermitian part H of X."""
-    return doubled(sandwich(V.mH, X).mul_(0.5))
+    return doubled(sandwich(V.mH, X).mul_(0.5), out=out)
 
 
 def from_basis(V: Tensor, X: Tensor, out: Tensor) -> None:

@@ -89,15 +89,11 @@ class LogOrPower(Frechet):
             term = into_basis(V, moves[0][0] if moves else A[1]).mul_(half)
             from_basis(V, term.mul_(_divided_differences(w, p).mul_(half)), F[-1])
             return
-        X = A.new_zeros((2 ** len(moves), *A.shape))
-        for d in range(1, D):
-            X[0, d] = into_basis(V, A[d] / scale)
-        for index, move in enumerate(moves):
-            size = power_of_two(largest(move, (0, 2, 3)))[:, None, None]
+        sizes = [power_of_two(largest(move, (0, 2, 3)))[:, None, None] for move in moves]
+        for size in sizes:
             half = half * (size.sqrt() / scale.sqrt())
-            for d in range(D):
-                X[2**index, d] = into_basis(V, move[d] / size)
-        multiseries.with_base(X, w)
+        units = [move / size for move, size in zip(moves, sizes, strict=True)]
+        X = multiseries.with_base(multiseries.in_basis(V, A / scale, units), w)
         Y = (_logarithm(X, w) if p is None else _power(X, w, p))[-1].mul_(half).mul_(half)
         for d in range(0 if moves else 1, D):
             from_basis(V, Y[d], F[d])

@@ -13,9 +13,20 @@ import torch
 from torch import Tensor
 
 from .. import _backends
-from .batched import doubled, half_over_sums, mm
+from .batched import doubled, half_over_sums, into_basis, mm
 
 _Index = tuple[int, int]
+
+
+def in_basis(V: Tensor, A: Tensor, directions: Sequence[Tensor] = ()) -> Tensor:
+    """The Hermitian part of Vᴴ (A + e_1 E_1 + ... + e_k E_k) V, with zeros for the base."""
+    X = A.new_zeros((2 ** len(directions), *A.shape))
+    for d in range(1, len(A)):
+        into_basis(V, A[d], X[0, d])
+    for index, E in enumerate(directions):
+        for d in range(len(A)):
+            into_basis(V, E[d], X[2**index, d])
+    return X
 
 
 def order(X: Tensor) -> int:
@@ -39,7 +50,7 @@ def _subsets(bits: int) -> list[int]:
     return [part for part in range(bits + 1) if part & bits == part]
 
 
-def _splits(X: Tensor) -> Iterator[tuple[_Index, list[tuple[_Index, _Index]]]]:
+def splits(X: Tensor) -> Iterator[tuple[_Index, list[tuple[_Index, _Index]]]]:
     """Each term after the base, with the pairs of such terms whose product it is."""
     for bits in range(len(X)):
         for d in range(bits == 0, X.shape[1]):
@@ -89,7 +100,7 @@ def root(X: Tensor, s: Tensor) -> Tensor:
     Each term solves diag(s) S_i + S_i diag(s) = X_i − Σ S_a S_b, which divides by sums alone.
     """
     S, H = with_base(X.new_empty(X.shape), s), half_over_sums(s)
-    for index, pairs in _splits(X):
+    for index, pairs in splits(X):
         rest = X[index]
         for a, b in pairs:
             if a <= b:
@@ -101,7 +112,7 @@ def root(X: Tensor, s: Tensor) -> Tensor:
 def inverse(X: Tensor, w: Tensor) -> Tensor:
     """The inverse of X with diag(w) in place of its base."""
     Y = with_base(X.new_empty(X.shape), w.reciprocal())
-    for index, pairs in _splits(X):
+    for index, pairs in splits(X):
         rest = X[index] / w.unsqueeze(-2)
         for a, b in pairs:
             rest.add_(mm(X[a], Y[b]))

@@ -15,6 +15,7 @@ from .exponential import matrix_exponential
 from .logarithm import log_or_power
 from .multiseries import power
 from .polar_factors import polar_factors
+from .projector import projector
 from .root import inverse, root
 from .singular import singular_triples
 from .spectrum import DEFINITE, INVERTIBLE, SEPARATED, spectrum, symmetric_part
@@ -110,9 +111,7 @@ def spectral_projector(A: Tensor, start: int, stop: int) -> Tensor:
     start, stop = _range(start, stop, A.shape[-1])
     if start == stop:
         return 0 * _identity(A)
-    w, V = spectrum(function, A, SEPARATED, start, stop)
-    A = hermitian(A)
-    return hermitian(0.5 * (_sign(A, w, V, start) - _sign(A, w, V, stop)))
+    return projector(A, None, *spectrum(function, A, SEPARATED, start, stop), start, stop)
 
 
 def _root(function: str, A: Tensor, inverted: bool) -> Tensor:
@@ -126,17 +125,6 @@ def _identity(A: Tensor) -> Tensor:
     """The constant series I as a function of A: its gradient is zero, and NaN passes through."""
     eye = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
     return constant(eye.expand_as(A[0]), A.shape[0]) + (0 * A).sum((-2, -1), keepdim=True)
-
-
-def _sign(A: Tensor, w: Tensor, V: Tensor, cut: int) -> Tensor:
-    """The series that is −1 on the first ``cut`` eigenvectors of A, and 1 on the others.
-
-    It is the polar factor of A − m I, for a constant m in the middle of the gap.
-    """
-    if cut in (0, A.shape[-1]):
-        return _identity(A) if cut == 0 else -_identity(A)
-    shifted = w - (0.5 * w[..., cut - 1 : cut] + 0.5 * w[..., cut : cut + 1])
-    return polar_factors(A, V * shifted.sign().unsqueeze(-2), shifted.abs(), V)[0]
 
 
 def _exponent(p: float) -> float:

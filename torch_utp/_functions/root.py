@@ -12,17 +12,14 @@ from .._autograd.matmul import product
 from .._autograd.operator import register, save
 from .._symmetry import hermitian
 from . import multiseries
-from .batched import Batched, from_basis, from_diagonal, into_basis
+from .batched import Batched, from_basis, from_diagonal
 from .sylvester import sylvester
 
 
 def _lift(out: Tensor, A: Tensor, V: Tensor, recurrence: Callable[[Tensor], Tensor]) -> None:
     """Fill the coefficients of ``out`` after the first."""
     if len(A) > 1:
-        X = A.new_empty((1, *A.shape))
-        for d in range(1, len(A)):
-            X[0, d] = into_basis(V, A[d])
-        Y = recurrence(X)
+        Y = recurrence(multiseries.in_basis(V, A))
         for d in range(1, len(A)):
             from_basis(V, Y[0, d], out[d])
 

@@ -1,4 +1,4 @@
-"""The Sylvester equation behind the derivatives of roots, polar factors and projectors.
+"""The Sylvester equation behind the derivatives of square roots and polar factors.
 
 For a Hermitian series S with S[0] = V diag(s) Vᴴ and s > 0, Z = sylvester(R) solves
 
