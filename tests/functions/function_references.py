@@ -4,6 +4,7 @@ import functools
 
 import mpmath as mp
 import torch
+from references import mp_taylor
 
 import torch_utp
 
@@ -74,22 +75,14 @@ GENERAL = ("expm", "polar.U", "polar.P")
 
 
 def coefficients(reference, A):
-    """The Taylor coefficients of reference(A(t)), by interpolation at tiny t in many digits."""
-    D = len(A)
-    with mp.workdps(25 * D + 40):
-        terms, h = [mp.matrix(X.tolist()) for X in A], mp.mpf(10) ** -25
-        values = [
-            reference(sum((X * (j * h) ** d for d, X in enumerate(terms[1:], 1)), terms[0]))
-            for j in range(D)
-        ]
-        weights = mp.matrix([[j**d for d in range(D)] for j in range(D)]) ** -1
-        series = [
-            sum((weights[d, j] * values[j] for j in range(1, D)), weights[d, 0] * values[0]) / h**d
-            for d in range(D)
-        ]
-        rows = [[[complex(x) for x in row] for row in X.tolist()] for X in series]
-    result = torch.tensor(rows, dtype=torch.complex128)
-    return result if A.is_complex() else result.real
+    """The Taylor coefficients of reference(A(t)), real or complex."""
+
+    def parts(X):
+        F = reference(X)
+        return F.apply(mp.re), F.apply(mp.im)
+
+    real, imaginary = mp_taylor(parts, A)
+    return torch.complex(real, imaginary) if A.is_complex() else real
 
 
 def symmetric(X):
@@ -122,5 +115,5 @@ def error(actual, expected):
     """The largest error of a coefficient, relative to that coefficient's largest entry."""
     assert actual.shape == expected.shape
     sizes = expected.abs().flatten(1).amax(1)
-    assert (sizes > 0).all()
+    assert (sizes > 0).all() and expected.isfinite().all() and actual.isfinite().all()
     return ((actual - expected).abs().flatten(1).amax(1) / sizes).max().item()

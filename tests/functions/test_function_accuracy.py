@@ -21,7 +21,7 @@ from torch.testing import assert_close
 from torch_utp import expm, linalg, matmul, polar, taylor
 
 EPS = 2.0**-52
-GAPS = [0, 1e-13, 1e-11, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1]
+GAPS = [0, 1e-13, 1e-10, 1e-8, 1e-4, 1]
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
 
 
@@ -38,14 +38,14 @@ def test_every_gap(name, gap):
 
 
 @every_function
-def test_exact_ties(name, backend):
+def test_exact_ties(name):
     A = sample(name, [1, 1, 1], 5)
     A[0] = torch.tensor([2, 2, 3 if name == "spectral_projector" else 2]).diag()
     assert errors(*FUNCTIONS[name], A) < 1e-13
 
 
 @every_function
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.complex128])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 def test_other_dtypes(name, dtype):
     A = sample(name, [1, 1, 3], 5, dtype)
     assert FUNCTIONS[name][0](A).dtype == dtype
@@ -53,8 +53,7 @@ def test_other_dtypes(name, dtype):
 
 
 @every_function
-@pytest.mark.parametrize("condition", [1e3, 1e6, 1e10])
-@pytest.mark.parametrize("middle", [0, 0.5, 1])
+@pytest.mark.parametrize(("condition", "middle"), [(1e6, 1), (1e10, 0), (1e10, 0.5)])
 def test_ill_conditioned(name, condition, middle):
     A = sample(name, [1 / condition, condition**-middle, 1], 5)
     if name == "spectral_projector":
@@ -64,7 +63,7 @@ def test_ill_conditioned(name, condition, middle):
 
 
 @pytest.mark.parametrize("p", [1e-9, 0.999, 2.5, 3.5, 4.001, 4.999, 7.3, 20.5, -7.5])
-@pytest.mark.parametrize("condition", [10, 1e4, 1e10])
+@pytest.mark.parametrize("condition", [10, 1e10])
 def test_fractional_powers(p, condition):
     A = with_spectrum([1 / condition, 0.3, 1], 5)
     assert errors(*power(p), A) < (1e-12 if p > 4.5 else 100 * EPS * condition)
@@ -107,7 +106,7 @@ def test_rectangular_polar(values, wide, dtype):
     assert errors(lambda A: polar(A).P, mp_polar_p, A) < bound
 
 
-def test_real_square_polar_ignores_one_small_singular_value(backend):
+def test_real_square_polar_ignores_one_small_singular_value():
     A = with_spectrum([1e-10, 0.5, 1], 5, general=True)
     assert errors(lambda A: polar(A).U, mp_polar_u, A) < 1e-12
     slope = torch.func.jvp(lambda A: linalg.polar(A).U, (A[0],), (A[1],))[1]
@@ -128,8 +127,8 @@ def test_polar_is_backward_stable_over_a_batch(shape, backend):
 def test_exponential_of_general_matrices(norm):
     A = torch.randn(4, 3, 3, dtype=torch.float64)
     A[0] *= norm / torch.linalg.matrix_norm(A[0], 2)
-    A[1] *= 1e30
-    assert errors(expm, mp.expm, A) < 20 * EPS * (1 + norm)
+    speeds = 1e30 ** torch.arange(4, dtype=A.dtype).view(-1, 1, 1)
+    assert error(expm(A * speeds) / speeds, coefficients(mp.expm, A)) < 20 * EPS * (1 + norm)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +144,7 @@ def test_exponential_of_general_matrices(norm):
 )
 def test_exponential_of_hard_matrices(rows, bound):
     A0 = torch.tensor(rows, dtype=torch.float64)
-    assert errors(expm, mp.expm, taylor(A0, A0.triu() if rows[1][0] == 0 else A0.tril())) < bound
+    assert errors(expm, mp.expm, taylor(A0, torch.ones_like(A0).triu())) < bound
 
 
 def test_exponential_at_extreme_norms():

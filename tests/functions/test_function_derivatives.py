@@ -98,7 +98,7 @@ def test_third_order_of_a_steep_power():
 
 
 @every_function
-def test_forward_mode_agrees_with_the_next_coefficient(name, backend):
+def test_forward_mode_agrees_with_the_next_coefficient(name):
     function, _ = FUNCTIONS[name]
     A = sample(name, [1, 1, 2], 4)
     degrees = torch.arange(1, 4).view(-1, 1, 1)
@@ -108,7 +108,7 @@ def test_forward_mode_agrees_with_the_next_coefficient(name, backend):
 
 
 @every_function
-def test_vmap_and_gradients_for_each_item(name, backend):
+def test_vmap_and_gradients_for_each_item(name):
     function, _ = FUNCTIONS[name]
     A = torch.stack([sample(name, [1, 1, 2 + i], 2) for i in range(3)], 1)
     G = torch.randn_like(A[:, 0])
@@ -139,6 +139,13 @@ def test_compile_without_a_graph_break():
     G = torch.randn_like(expected)
     assert_close(actual, expected)
     assert_close(*(torch.autograd.grad(F, A, G) for F in (actual, expected)))
+
+
+def test_compile_with_a_changing_exponent():
+    compiled = torch.compile(lambda A, p: linalg.powm(A, p), fullgraph=True, backend="eager")
+    A = with_spectrum([1, 1, 2], 1)[0]
+    for p in (2, 3):
+        assert_close(compiled(A, p), linalg.powm(A, p))
 
 
 def test_export_holds_for_other_values_and_still_checks_them():

@@ -7,6 +7,7 @@ from torch.linalg import LinAlgError
 from torch.testing import assert_close
 
 from torch_utp import expm, linalg, logm, polar, powm, spectral_projector, sqrtm, taylor
+from torch_utp._backends import choice
 
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
 DEFINITE = ["sqrtm", "invsqrtm", "logm", "powm(0.3)", "powm(-1.25)", "powm(1.5)"]
@@ -36,7 +37,7 @@ def with_gradient(function, A, G=None):
 
 @every_function
 @pytest.mark.parametrize("D", [1, 3])
-def test_batch_axes_and_strides(name, D, backend):
+def test_batch_axes_and_strides(name, D):
     function, _ = FUNCTIONS[name]
     A = batch(name, D)
     items = [with_gradient(function, A[:, i]) for i in range(6)]
@@ -51,10 +52,11 @@ def test_batch_axes_and_strides(name, D, backend):
 
 
 @every_function
-def test_lazy_conjugates(name):
+def test_lazy_conjugates_and_complex64(name):
     function, _ = FUNCTIONS[name]
     A = sample(name, [1, 1, 2], 3, torch.complex128)
     assert_close(function(A.conj()), function(A).conj())
+    assert_close(function(A.cfloat()), function(A).cfloat(), atol=1e-4, rtol=0)
 
 
 @every_function
@@ -99,7 +101,7 @@ def test_extreme_scales(name, D, dtype, scale):
 @every_function
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 @pytest.mark.parametrize(("D", "d"), [(1, 0), (3, 0), (3, 1)])
-def test_a_bad_item_stays_alone(name, bad, D, d, backend):
+def test_a_bad_item_stays_alone(name, bad, D, d):
     function, _ = FUNCTIONS[name]
     A = batch(name, D, 3)
     expected = with_gradient(function, A)
@@ -115,7 +117,7 @@ def test_a_bad_item_stays_alone(name, bad, D, d, backend):
     ("values", "cause"),
     [([-1, 1, 2], "negative"), ([-3, -2, -1], "negative"), ([0, 1, 2], "singular")],
 )
-def test_not_positive_definite(name, values, cause, backend):
+def test_not_positive_definite(name, values, cause):
     A = batch(name, 2)
     A[:, 4] = with_spectrum(values, 2)
     with pytest.raises(LinAlgError, match=rf"\.{name[:4]}") as caught:
@@ -125,7 +127,7 @@ def test_not_positive_definite(name, values, cause, backend):
 
 @pytest.mark.parametrize("name", ["powm(-2)", "polar.U"])
 @pytest.mark.parametrize("values", [[0, 1, 2], [0, 0, 1], [0, 0, 0]])
-def test_singular(name, values, backend):
+def test_singular(name, values):
     A = batch(name, 1)
     A[:, 2] = sample(name, values, 1)
     with pytest.raises(LinAlgError, match=r"singular.*batch item 2"):
@@ -167,9 +169,15 @@ def test_exponential_out_of_reach(rows, cause):
     assert cause in str(caught.value)
 
 
+@pytest.mark.parametrize("p", [2.5, -2.5])
+def test_fractional_power_overflows(p):
+    with pytest.raises(LinAlgError, match="overflows in batch item 1"):
+        linalg.powm(torch.tensor([1, 1e20 if p > 0 else 1e-20]).view(2, 1, 1), p)
+
+
 @pytest.mark.parametrize("name", [name for name in FUNCTIONS if name not in GENERAL])
 @pytest.mark.parametrize("D", [1, 3])
-def test_the_symmetric_part_is_read_with_a_warning(name, D, backend):
+def test_the_symmetric_part_is_read_with_a_warning(name, D):
     function, _ = FUNCTIONS[name]
     A = batch(name, D)
     A[-1, 3, 0, 1] += 0.5
@@ -209,3 +217,13 @@ def test_half_precision_is_computed_in_float32():
 def test_bad_arguments(call, kind, text):
     with pytest.raises(kind, match=text):
         call(with_spectrum([1, 2, 3], 2))
+
+
+@pytest.mark.parametrize("name", ["invsqrtm", "powm(1.5)", "polar.U", "spectral_projector"])
+def test_backends_agree(name, backend):
+    function, _ = FUNCTIONS[name]
+    A = batch(name, 2, 3)
+    A[0, 1, 0, 0] = torch.nan
+    actual = with_gradient(function, A)
+    with choice.forced("blocked"):
+        assert_close(actual, with_gradient(function, A), atol=1e-12, rtol=0, equal_nan=True)

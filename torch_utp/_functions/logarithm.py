@@ -10,6 +10,7 @@ with k square roots and a Taylor polynomial for log(I + Y). No step divides by a
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from . import multiseries
 from .batched import from_basis, from_diagonal, into_basis
 from .exponential import exponential
 from .frechet import Frechet, directions
+from .spectrum import refuse
 from .steep import cancels, steep_power
 
 # The number of roots and the degree. They suffice for every condition number below 1/eps.
@@ -72,6 +74,18 @@ class LogOrPower(Frechet):
     """The power p, which is no integer, or the logarithm for None. A[0] = V diag(w) Vᴴ."""
 
     schema = "log_or_power(Tensor A, Tensor? E, Tensor w, Tensor V, float? p) -> Tensor"
+
+    @classmethod
+    def compute(cls, A: Tensor, *args: Any) -> Tensor:
+        E, w, _, p = args
+        if E is None and p is not None and A.numel() > 0:
+            refuse(
+                "powm",
+                (w[0, ..., 0 if p < 0 else -1] ** p).isinf(),
+                "the power of A[0] overflows in {where}. Use float64, or divide A by a number c "
+                "and keep the factor c**p apart.",
+            )
+        return super().compute(A, *args)
 
     @staticmethod
     def fill(F: Tensor, A: Tensor, E: Tensor | None, w: Tensor, V: Tensor, p: float | None) -> None:

@@ -70,12 +70,11 @@ def times(X: Tensor, Y: Tensor) -> Tensor:
 
 def power(X: Tensor, n: int, multiply: Callable[[Tensor, Tensor], Tensor] = times) -> Tensor:
     """Xⁿ for n ≥ 1, by repeated squaring."""
-    Y = X
-    for bit in f"{n:b}"[1:]:
-        Y = multiply(Y, Y)
-        if bit == "1":
-            Y = multiply(Y, X)
-    return Y
+    if n == 1:
+        return X
+    half = power(X, n // 2, multiply)
+    square = multiply(half, half)
+    return multiply(square, X) if n % 2 == 1 else square
 
 
 def polynomial(X: Tensor, coefficients: Sequence[float]) -> Tensor:

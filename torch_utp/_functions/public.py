@@ -54,7 +54,7 @@ def powm(A: Tensor, p: float) -> Tensor:
 
     Raises:
         torch.linalg.LinAlgError: p is no integer and some ``A[0]`` is not positive definite, or p
-            is a negative integer and some ``A[0]`` is singular.
+            is a negative integer and some ``A[0]`` is singular, or a fractional power overflows.
     """
     A, p = _checks.square("powm", "A", A), _exponent(p)
     if p in (0.5, -0.5):
@@ -133,8 +133,8 @@ def _exponent(p: float) -> float:
             f"powm: p must be a real Python number, got {type(p).__name__}. For a tensor of "
             "exponents, or one that needs a gradient, use expm(p * logm(A))."
         )
-    if not -math.inf < p < math.inf:
-        raise ValueError(f"powm: p must be finite, got {p}.")
+    if not -(2**63) < p < 2**63:
+        raise ValueError(f"powm: p must be finite, and below 2**63 in size, got {p}.")
     return int(p) if isinstance(p, numbers.Integral) else float(p)
 
 

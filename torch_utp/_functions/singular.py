@@ -1,7 +1,7 @@
 """The singular value decomposition of coefficient 0, as a hint for `polar`.
 
 The eigenvectors V of Aᴴ A and the QR decomposition A V = Q R come from two fast kernels. If R is
-diagonal up to a few roundings of the norm of A, then Q diag(R) Vᴴ is as good an SVD as LAPACK's.
+diagonal up to N + 8 roundings of the norm of A, then Q diag(R) Vᴴ is a backward stable SVD.
 That is tested for each item. Those for which squaring lost too much, or left the range of the
 dtype, go to LAPACK.
 """
@@ -17,9 +17,6 @@ from .._backends import Signs
 from .._backends.blocked.guards import largest, power_of_two
 from .batched import flat, mm
 from .spectrum import Hint, require_invertible
-
-# The entries of R off the diagonal may reach this many roundings of the largest singular value.
-_ROUNDINGS = 8
 
 
 def _through_gram(A: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -58,7 +55,7 @@ class Singular(Hint):
             return Singular.fake(A)
         A0 = flat(A[:1], A)[0]
         Q, s, V, rest = _through_gram(A0)
-        allowed = _ROUNDINGS * torch.finfo(s.dtype).eps * s[0, :, 0]
+        allowed = (8 + A.shape[-1]) * torch.finfo(s.dtype).eps * s[0, :, 0]
         (redo,) = (~(rest < allowed)).nonzero(as_tuple=True)
         if len(redo) > 0:
             Q[0, redo], s[0, redo], V[0, redo] = _through_lapack(A0[redo])
