@@ -64,8 +64,8 @@ struct Eigh {
       pin_signs(team, D, n, V);
     }
 
-    T last = largest(team, n, w[D - 1].data);
-    if (wants_vectors) last = larger(last, largest(team, 1, n, n, V[D - 1], problem.scratch));
+    Mask<T> overflow = !is_finite(largest(team, n, w[D - 1].data));
+    if (wants_vectors) overflow = not_finite(team, 1, n, n, V[D - 1], problem.scratch) || overflow;
     const Mask<T> lost = bad || failed;
     if (any(lost)) team.each(n, [&](int j) { determined[j] = select(lost, zero, determined[j]); });
     spoil(team, lost, D, 1, n, w);
@@ -75,7 +75,7 @@ struct Eigh {
       if (wants_vectors) io.store(kV, d, n, n, V[d]);
     }
     if (job.determined) io.store_determined(n, determined);
-    const T status = flag(failed, kNotConverged, flag<T>(!is_finite(last), kNotFinite));
+    const T status = flag(failed, kNotConverged, flag<T>(overflow, kNotFinite));
     io.store_info(flag(bad, kNotFinite, status + flag<T>(unsymmetric, kUnsymmetric)));
   }
 };

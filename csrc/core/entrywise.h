@@ -35,6 +35,22 @@ UTP_FN T largest(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
   return largest(team, n, scratch);
 }
 
+// Where X[0], ..., X[D-1] hold a NaN or an infinity: zero times such an entry is NaN.
+template <class Team, class T>
+UTP_FN Mask<T> not_finite(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
+  team.strips(0, n, [&](auto strip) {
+    const auto zero = all<UTP_VALUE(strip)>(0);
+    auto sum = zero;
+    for (int d = 0; d < D; ++d)
+      for (int i = 0; i < m; ++i) sum = madd(strip.load(X[d].row(i)), zero, sum);
+    strip.store(scratch, sum);
+  });
+  T sum = scratch[0];
+  for (int j = 1; j < n; ++j) sum = sum + scratch[j];
+  team.sync();
+  return !(sum == sum);
+}
+
 template <class Team, class T>
 UTP_FN void fill(const Team& team, int m, int n, View<T> X, T value) {
   team.strips(0, n, [&](auto strip) {
@@ -42,9 +58,10 @@ UTP_FN void fill(const Team& team, int m, int n, View<T> X, T value) {
   });
 }
 
+// A backend may overload this and the next two for a team.
 template <class Team, class T>
-UTP_FN void copy(const Team& team, int m, int n, View<T> from, View<T> to) {
-  team.each(m, n, [&](int i, int j) { to(i, j) = from(i, j); });
+UTP_FN void transpose(const Team& team, int n, View<T> from, View<T> to) {
+  team.each(n, n, [&](int i, int j) { to(i, j) = from(j, i); });
 }
 
 template <class Team, class T>

@@ -39,14 +39,14 @@ struct Qr {
   template <class Io>
   UTP_FN void run(const Team& team, const Io& io, const Job& job) const {
     for (int d = 0; d < D; ++d) io.load(kA, d, m, n, d == 0 ? F : Q[d]);
-    const Mask<T> bad = !is_finite(
-        larger(largest(team, 1, m, n, F, scratch), largest(team, D - 1, m, n, Q[1], scratch)));
+    Mask<T> bad = not_finite(team, 1, m, n, F, scratch);
+    if (D > 1) bad = not_finite(team, D - 1, m, n, Q[1], scratch) || bad;
     factor(team, Signs(job.option));
     Mask<T> deficient = nowhere<T>();
     if (D > 1) deficient = invert_upper(team, m, n, R, inverse, scratch);
     for (int d = 1; d < D; ++d) lift(team, d);
-    const Mask<T> overflow = !is_finite(larger(largest(team, 1, m, n, Q[D - 1], scratch),
-                                               largest(team, 1, n, n, R[D - 1], scratch)));
+    Mask<T> overflow = not_finite(team, 1, m, n, Q[D - 1], scratch);
+    overflow = not_finite(team, 1, n, n, R[D - 1], scratch) || overflow;
     spoil(team, deficient, D - 1, m, n, Q[1]);
     spoil(team, deficient, D - 1, n, n, R[1]);
     spoil(team, bad, D, m, n, Q);
@@ -70,11 +70,12 @@ struct Qr {
         reflect(team, m - k, F.block(k, k), h.tau, F.block(k, 0), k + 1, n);
       }
       const T sign = signs == Signs::kPositive ? select(h.beta < zero, -one, one) : one;
-      team.each(n, [&](int j) {
-        R(k, j) = j < k ? zero : sign * (j == k ? h.beta : F(k, j));
-        if (j == k) tau[k] = h.tau, Q(k, k) = sign;
+      team.each(n - k, [&](int j) {
+        R(k, k + j) = sign * (j == 0 ? h.beta : F(k, k + j));
+        if (j == 0) tau[k] = h.tau, Q(k, k) = sign;
       });
     }
+    clear_lower(team, n, R);
     for (int k = (n < m ? n : m - 1) - 1; k >= 0; --k)
       reflect(team, m - k, F.block(k, k), tau[k], Q.block(k, 0), k, n);
   }

@@ -40,7 +40,7 @@ struct QrPullback {
       team.each_lower(n, [&](int i, int j) { Rt[d](j, i) = Y[d](i, j) = all<T>(0); });
     }
     const Mask<T> deficient = invert_upper(team, m, n, Rt.transposed(), G, scratch);
-    copy(team, n, n, G.transposed(), inverse);
+    transpose(team, n, G, inverse);
     for (int d = D - 1; d >= 0; --d) {
       assign(team, G, {n, n, n, Y, Rt[d], kUpperLeft | kLowerRight | kUpperResult, d + 1});
       subtract(team, Y[d], G, {n, m, n, Q.transposed(), X[d], kUpperResult, d + 1});

@@ -68,7 +68,7 @@ struct Resolvent {
       team.each(D, n, [&](int d, int j) { w_bar[d](0, j) = -w_bar[d](0, j); });
       for (int d = 0; d < D; ++d) {
         team.strips(0, n, [&](auto strip) { subtract_scaled(strip, n, Z[d], V, w_bar[d], d + 1); });
-        copy(team, n, n, V[d].transposed(), Vt[d]);
+        transpose(team, n, V[d], Vt[d]);
         if (has_V_bar) {
           assign(team, C, {n, n, n, Z, Vt[d], kFull, d + 1});
           team.each_lower(n, [&](int i, int j) {

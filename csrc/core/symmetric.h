@@ -43,7 +43,7 @@ UTP_FN Mask<T> decompose(const Team& team, int n, View<T> A, T size, T* w, bool 
   tridiagonalize(team, n, A, d, e, first, second);
   if (vectors) {
     accumulate_reflectors(team, n, A, first, Q);
-    copy(team, n, n, Q.transposed(), Z);
+    transpose(team, n, Q, Z);
   }
   const Mask<T> failed = ql_iterate(team, n, d, e, first, second, vectors, Z);
 

@@ -1,9 +1,10 @@
 // The kernels for one instruction set (UTP_TARGET) and one type (UTP_REAL). The build compiles this
 // file once for each pair. It uses no library code that the linker could share between them.
 #include "../core/kernels.h"
+#include "across.h"
 #include "io.h"
 #include "plan.h"
-#include "teams.h"
+#include "within.h"
 
 #define UTP_JOIN(a, b) a##b
 #define UTP_PLANNER(type) UTP_JOIN(plan_, type)

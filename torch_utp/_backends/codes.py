@@ -15,11 +15,10 @@ class Status:
 
 
 class Signs:
-    """The signs of diag(R). REFLECT is LAPACK's rule with no reflector skipped."""
+    """The signs of diag(R)."""
 
     LAPACK = 0
     POSITIVE = 1
-    REFLECT = 2
 
 
 class Flipped:

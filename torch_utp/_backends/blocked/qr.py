@@ -30,9 +30,8 @@ def _factor(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
     reflectors, tau = torch.geqrf(A0 / scale)
     torch.mul(reflectors[:, : A0.shape[-1]].triu(), scale, out=R0)
     Q0.copy_(torch.linalg.householder_product(reflectors, tau))
-    if signs != Signs.LAPACK:
-        negate = tau == 0 if signs == Signs.REFLECT else R0.diagonal(0, -2, -1).real < 0
-        sign = torch.where(negate, -1, 1)
+    if signs == Signs.POSITIVE:
+        sign = torch.where(R0.diagonal(0, -2, -1).real < 0, -1, 1)
         Q0.mul_(sign.unsqueeze(-2))
         R0.mul_(sign.unsqueeze(-1))
 

@@ -1,45 +1,13 @@
-// The two ways in which one thread uses its registers. They give the same bits.
+// Vectors within one matrix: a register holds neighbouring entries of a row. Rows are padded to
+// whole registers, and a strip leaves the entries outside its columns as they are.
 #pragma once
 
 #include "../core/team.h"
 #include "tiles.h"
+#include "transpose.h"
 
 namespace utp::UTP_TARGET {
 
-// Across the batch: lane i of every register belongs to matrix i.
-template <class R>
-struct AcrossTeam : SerialTeam<Pack<R>> {
-  using T = Pack<R>;
-
-  template <int K>
-  struct Strip {
-    using Value = Bundle<R, K>;
-    int begin, end;
-
-    Value load(const T* row) const {
-      Value x;
-      UTP_UNROLL for (int k = 0; k < K; ++k) x.parts[k] = row[begin + k];
-      return x;
-    }
-    void store(T* row, Value x) const {
-      UTP_UNROLL for (int k = 0; k < K; ++k) row[begin + k] = x.parts[k];
-    }
-  };
-
-  // An odd stride spreads a column over all the sets of the cache.
-  static int stride(int columns) { return columns | 1; }
-
-  template <class F>
-  __attribute__((noinline, flatten)) void strips(int begin, int end, F f) const {
-    for (; begin + 4 <= end; begin += 4) f(Strip<4>{begin, begin + 4});
-    for (; begin < end; ++begin) f(Column<T>{begin, begin + 1});
-  }
-
-  void multiply(const Product<T>& product) const { Tiles<T>::multiply(product); }
-};
-
-// Within one matrix: a register holds neighbouring entries of a row. Rows are padded to whole
-// registers, and a strip leaves the entries outside its columns as they are.
 template <class R>
 struct WithinTeam : SerialTeam<R> {
   using P = Pack<R>;
@@ -93,5 +61,50 @@ struct WithinTeam : SerialTeam<R> {
 
   void multiply(const Product<R>& product) const { Tiles<R>::multiply(product); }
 };
+
+// The passes of core/entrywise.h that cut across rows, a register at a time.
+
+template <class R>
+__attribute__((noinline)) void clear_lower(const WithinTeam<R>&, int n, View<R> X) {
+  using P = Pack<R>;
+  for (int i = 1; i < n; ++i) {
+    R* row = X.row(i);
+    int left = i;
+    for (; left >= P::kWidth; left -= P::kWidth, row += P::kWidth) P(R(0)).store(row);
+    select(P::lane_numbers() < P(R(left)), P(R(0)), P::load(row)).store(row);
+  }
+}
+
+// to(i, j) = from(j, i), everywhere or only below the diagonal.
+template <bool LowerOnly, class R>
+__attribute__((noinline, flatten)) void transpose_squares(int n, View<R> from, View<R> to) {
+  using P = Pack<R>;
+  constexpr int W = P::kWidth;
+  for (int i = 0; i < n; i += W)
+    for (int j = 0; j < (LowerOnly ? i + 1 : n); j += W) {
+      P square[W];
+      UTP_UNROLL for (int k = 0; k < W; ++k) {
+        square[k] = j + k < n ? P::load(from.row(j + k) + i) : P(R(0));
+      }
+      transpose(square);
+      UTP_UNROLL for (int k = 0; k < W; ++k) {
+        if (i + k >= n) break;
+        R* row = to.row(i + k) + j;
+        if (LowerOnly && i == j)
+          square[k] = select(P::lane_numbers() < P(R(k)), square[k], P::load(row));
+        square[k].store(row);
+      }
+    }
+}
+
+template <class R>
+void transpose(const WithinTeam<R>&, int n, View<R> from, View<R> to) {
+  transpose_squares<false>(n, from, to);
+}
+
+template <class R>
+void mirror(const WithinTeam<R>&, int n, View<R> X) {
+  transpose_squares<true>(n, X, X);
+}
 
 }  // namespace utp::UTP_TARGET
