@@ -2,10 +2,15 @@
 
 #include <algorithm>
 #include <atomic>
+#include <cmath>
 #include <cstring>
 #include <limits>
 #include <memory>
 #include <new>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 namespace utp {
 namespace {
@@ -31,11 +36,15 @@ const std::vector<Target>& targets() {
   return found;
 }
 
-Plan choose(const Job& job, Planner* planner) {
+std::int64_t ceiling(std::int64_t a, std::int64_t b) { return (a + b - 1) / b; }
+
+// A full pack costs less for each matrix than vectors within it do, until it outgrows the cache.
+// Measured, that share is close to the fourth root of the pack's workspace over 3 MiB.
+Plan choose(const Job& job, Planner* planner, int threads) {
   const Plan across = planner(job, Layout::kAcross);
-  if (across.fast_bytes > (900 << 10) || job.batch * 3 < across.group)
-    return planner(job, Layout::kWithin);
-  return across;
+  const double share = std::sqrt(std::sqrt(double(across.fast_bytes) / (3 << 20)));
+  const double cost = ceiling(ceiling(job.batch, across.group), threads) * across.group * share;
+  return cost <= ceiling(job.batch, threads) ? across : planner(job, Layout::kWithin);
 }
 
 constexpr std::int64_t kPage = 4096;
@@ -53,6 +62,16 @@ const std::vector<std::string>& instruction_sets() {
   return names;
 }
 
+void prefer_huge_pages([[maybe_unused]] std::uintptr_t address,
+                       [[maybe_unused]] std::int64_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::uintptr_t kHuge = 2 << 20;
+  const std::uintptr_t begin = (address + kHuge - 1) / kHuge * kHuge;
+  const std::uintptr_t end = (address + bytes) / kHuge * kHuge;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
 void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout, int threads) {
   const Shape s = job.shape;
   // Offsets within one item's workspace are ints. No kernel holds more than eight series.
@@ -61,16 +80,16 @@ void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
 
   const Target& target = targets().at(instruction_set);
   Planner* planner = job.is_double ? target.plan_double : target.plan_float;
-  const Plan plan = layout ? planner(job, *layout) : choose(job, planner);
+  const Plan plan = layout ? planner(job, *layout) : choose(job, planner, threads);
 
   // Threads take chunks as they come free, since ties and iterations make items uneven. A chunk is
   // some ten microseconds of work or more, which is what waking a thread costs.
   const double group_cost =
       s.D * (s.D + 3.0) * (s.M + 2.0) * (s.N + 2.0) * (s.K + 2.0) / (plan.group == 1 ? 4 : 1);
-  const std::int64_t groups = (job.batch + plan.group - 1) / plan.group;
+  const std::int64_t groups = ceiling(job.batch, plan.group);
   const std::int64_t chunk = plan.group * std::max(std::int64_t(6e4 / group_cost) + 1,
                                                    groups / (16 * std::int64_t(threads)));
-  threads = int(std::min<std::int64_t>(threads, (job.batch + chunk - 1) / chunk));
+  threads = int(std::min<std::int64_t>(threads, ceiling(job.batch, chunk)));
 
   const std::int64_t fast_bytes = whole_pages(plan.fast_bytes);
   const std::int64_t thread_bytes = fast_bytes + whole_pages(plan.rare_bytes);

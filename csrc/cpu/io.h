@@ -102,8 +102,9 @@ struct AcrossIo {
     UTP_UNROLL for (int lane = 0; lane < W; ++lane) {
       offsets[lane] = (lane < last ? lane : last) * item;
     }
-    // The processor's own prefetcher loses track of W streams in one page.
-    const Number* ahead = job.batch - first >= 2 * W && item == size ? data + W * item : nullptr;
+    // Small matrices put W streams into a page or two, and the processor's prefetcher loses track.
+    const bool fetches = size * sizeof(R) <= 2048 && item == size && job.batch - first >= 2 * W;
+    const Number* ahead = fetches ? data + W * item : nullptr;
     const auto chunk = [&](int count) {
       if (ahead) {
         for (int k = 0; k < count; k += 64 / kVectorBytes) __builtin_prefetch(ahead + k * W, 0, 2);

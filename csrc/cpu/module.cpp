@@ -10,6 +10,7 @@ PYBIND11_MODULE(_cpu, module) {
     for (const std::string& name : utp::instruction_sets()) names.append(name);
     return names;
   });
+  module.def("prefer_huge_pages", utp::prefer_huge_pages);
   module.def("run", [](const py::tuple& fields, int instruction_set, int layout, int threads) {
     const utp::Job job = utp::read_job(fields);
     const py::gil_scoped_release unlocked;
