@@ -22,7 +22,7 @@ UTP_FN Reflector<T> make_reflector(const Team& team, int m, View<T> x) {
   const T head = alpha * shrink;
   T square = head * head;
   for (int i = 1; i < m; ++i) square = madd(x(i, 0) * shrink, x(i, 0) * shrink, square);
-  const T norm = root(square), beta = select(sign_bit(alpha), norm, -norm);
+  const T norm = root(square), beta = select(alpha < zero, norm, -norm);
   const Mask<T> needed = tail > zero;
   const T factor = select(needed, all<T>(1) / (head - beta), zero);
   team.sync();

@@ -64,7 +64,6 @@ UTP_FN bool any(bool mask) { return mask; }
   /* Both give b if either argument is NaN. */                                                 \
   UTP_FN R larger(R a, R b) { return a > b ? a : b; }                                          \
   UTP_FN R smaller(R a, R b) { return a < b ? a : b; }                                         \
-  UTP_FN bool sign_bit(R x) { return bit_cast<Format<R>::Bits>(x) < 0; }                       \
   /* The largest power of two up to x, and the inverse of a power of two. */                   \
   UTP_FN R floor_power(R x) {                                                                  \
     return bit_cast<R>(bit_cast<Format<R>::Bits>(x) & Format<R>::kExponent);                   \

@@ -35,10 +35,8 @@ UTP_FN Mask<T> decompose(const Team& team, int n, View<T> A, T size, T* w, bool 
   T *d = rows.row(0), *e = rows.row(1), *first = rows.row(2), *second = rows.row(3);
   const T scale = scale_of(size), shrink = inverse_power(scale);
   team.strips(0, n, [&](auto strip) {
-    using Value = UTP_VALUE(strip);
-    // Adding zero clears the sign of a zero, which must not steer a reflector.
-    for (int i = 0; i < n; ++i)
-      strip.store(A.row(i), madd(strip.load(A.row(i)), Value(shrink), all<Value>(0)));
+    const UTP_VALUE(strip) factor(shrink);
+    for (int i = 0; i < n; ++i) strip.store(A.row(i), strip.load(A.row(i)) * factor);
   });
   tridiagonalize(team, n, A, d, e, first, second);
   if (vectors) {

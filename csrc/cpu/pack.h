@@ -185,9 +185,6 @@ struct Pack {
 #endif
 
   friend Pack magnitude(Pack a) { return (Reals)((Bits)a.v & ~sign_mask()); }
-  friend Lanes<R> sign_bit(Pack a) {
-    return Pack((Reals)(((Bits)a.v & sign_mask()) | Format<R>::kOne)) < Pack(R(0));
-  }
   friend Pack floor_power(Pack a) { return (Reals)((Bits)a.v & Format<R>::kExponent); }
   friend Pack inverse_power(Pack a) { return (Reals)(2 * Format<R>::kOne - (Bits)a.v); }
   friend Pack rough_log(Pack a) { return __builtin_convertvector((Bits)a.v, Reals); }

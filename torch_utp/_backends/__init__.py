@@ -14,6 +14,7 @@ from .._thresholds import tie_mask
 from . import blocked
 from .choice import backend_for
 from .codes import Flipped, Signs, Status
+from .memory import new
 from .report import report
 
 __all__ = ["Flipped", "Signs", "Status"]
@@ -32,11 +33,11 @@ def _items(X: Tensor, axes: int = 0) -> Tensor:
 
 
 def _new_info(X: Tensor) -> Tensor:
-    return X.new_empty(X.shape[1:-2], dtype=torch.int32)
+    return X.new_empty(*X.shape[1:-2] or ((),), dtype=torch.int32)
 
 
 def matmul_result(A: Tensor, B: Tensor, flipped: int) -> Tensor:
-    return A.new_empty((*A.shape[:-1], B.shape[-1]))
+    return new(A, *A.shape[:-1], B.shape[-1])
 
 
 def matmul(A: Tensor, B: Tensor, flipped: int) -> Tensor:
@@ -52,7 +53,7 @@ def matmul(A: Tensor, B: Tensor, flipped: int) -> Tensor:
 
 def qr_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
     shape = A.shape
-    return A.new_empty(shape), A.new_empty((*shape[:-2], shape[-1], shape[-1])), _new_info(A)
+    return new(A, *shape), new(A, *shape[:-2], shape[-1], shape[-1]), _new_info(A)
 
 
 def qr(A: Tensor, signs: int, check: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -69,7 +70,7 @@ def qr(A: Tensor, signs: int, check: bool) -> tuple[Tensor, Tensor, Tensor]:
 def qr_pullback(
     Q: Tensor, R: Tensor, Q_bar: Tensor, R_bar: Tensor, flipped: bool, check: bool
 ) -> Tensor:
-    A_bar, info = Q.new_empty(Q.shape), _new_info(Q)
+    A_bar, info = new(Q, *Q.shape), _new_info(Q)
     if Q.numel() > 0:
         Q, R, Q_bar, R_bar = _flat(Q), _flat(R), _flat(Q_bar), _flat(R_bar)
         backend = backend_for("qr_pullback", Q)
@@ -80,7 +81,7 @@ def qr_pullback(
 
 
 def upper_inverse(R: Tensor, rows: int, check: bool) -> Tensor:
-    X, info = R.new_empty(R.shape), _new_info(R)
+    X, info = new(R, *R.shape), _new_info(R)
     if R.numel() > 0:
         blocked.upper_inverse(_flat(R), _flat(X), _items(info), rows)
         if check:
@@ -89,12 +90,12 @@ def upper_inverse(R: Tensor, rows: int, check: bool) -> Tensor:
 
 
 def eigvalsh_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return A.new_empty(A.shape[:-1], dtype=A.dtype.to_real()), _new_info(A)
+    return A.new_empty(*A.shape[:-1], dtype=A.dtype.to_real()), _new_info(A)
 
 
 def eigh_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     w, info = eigvalsh_results(A)
-    return w, A.new_empty(A.shape), info, A.new_empty(A.shape[1:-1], dtype=torch.int32)
+    return w, new(A, *A.shape), info, A.new_empty(*A.shape[1:-1], dtype=torch.int32)
 
 
 def eigh(
@@ -123,7 +124,7 @@ def eigvalsh(A: Tensor, uplo: str | None, rtol: float, check: bool) -> tuple[Ten
 
 
 def block_eigh_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
-    return A.new_empty(A.shape), A.new_empty(A.shape), A.new_empty(A.shape[1:-1], dtype=torch.int64)
+    return new(A, *A.shape), new(A, *A.shape), A.new_empty(*A.shape[1:-1], dtype=torch.int64)
 
 
 def block_eigh(A: Tensor, level: int, rtol: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -145,7 +146,7 @@ def eigh_backward(
     rtol: float,
     check: bool,
 ) -> Tensor:
-    A_bar, info = A.new_empty(A.shape), _new_info(A)
+    A_bar, info = new(A, *A.shape), _new_info(A)
     if A.numel() > 0:
         A, V_bar = _flat(A), None if V_bar is None else _flat(V_bar)
         backend_for("eigh_backward", A).eigh_backward(
@@ -159,7 +160,7 @@ def eigh_backward(
 def resolve(
     A: Tensor, L: Tensor, V: Tensor, R: Tensor, rtol: float, diagonal: bool, check: bool
 ) -> Tensor:
-    Z, info = A.new_empty(A.shape), _new_info(A)
+    Z, info = new(A, *A.shape), _new_info(A)
     if A.numel() > 0:
         A, L, V, R = _flat(A), _flat(L), _flat(V), _flat(R)
         w = L.diagonal(0, -2, -1).real

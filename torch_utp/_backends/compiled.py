@@ -59,8 +59,9 @@ class Compiled:
         if kernel != Kernel.MATMUL and (M < N or (kernel >= Kernel.EIGH and M > N)):
             raise ValueError(f"torch_utp: this kernel cannot take matrices of shape {(M, N)}.")
         sizes = first.dtype == torch.float64, batch, D, M, N, K or N
-        counts = (0 if X is None else X.data_ptr() for X in (info, determined))
-        self.launch((kernel, *sizes, operands, *counts, option, rtol), first)
+        status = 0 if info is None else info.data_ptr()
+        counts = 0 if determined is None else determined.data_ptr()
+        self.launch((kernel, *sizes, operands, status, counts, option, rtol), first)
 
     def matmul(self, A: Tensor, B: Tensor, C: Tensor, flipped: int) -> None:
         _require(A, (B, (*A.shape[:2], A.shape[3], C.shape[3])))

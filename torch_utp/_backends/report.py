@@ -56,9 +56,16 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def _is_zero(info: Tensor) -> bool:
+    # For a few items, reading them out is several times quicker than a reduction.
+    if info.dim() == 0:
+        return not info.item()
+    return not (any(info.tolist()) if info.dim() == 1 and info.numel() < 64 else info.any())
+
+
 def report(function: str, info: Tensor) -> None:
     """Raise or warn for what ``info`` marks. Items that are not finite pass in silence."""
-    if not info.any():
+    if _is_zero(info):
         return
     for bit, message in (_ERRORS | _WARNINGS).items():
         marked = (info & bit).bool()
