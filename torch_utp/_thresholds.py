@@ -29,8 +29,12 @@ def noise_share(dtype: torch.dtype) -> float:
 
 
 def rank_rtol(dtype: torch.dtype, rows: int) -> float:
-    """Unit columns count as dependent once the inverse of their R reaches 1/rank_rtol."""
-    return torch.finfo(dtype).eps * (4 + math.sqrt(rows))
+    """Unit columns count as dependent once the inverse of their R reaches 1/rank_rtol.
+
+    Rounding errors in a column's sums grow like the root of its length if they are random, and in
+    proportion to it if the entries are all alike.
+    """
+    return torch.finfo(dtype).eps * (4 + math.sqrt(rows) + rows / 64)
 
 
 def block_labels(w0: Tensor, threshold: Tensor) -> Tensor:
@@ -47,10 +51,21 @@ def tie_mask(w0: Tensor, rtol: float) -> Tensor:
     return labels.unsqueeze(-1) == labels.unsqueeze(-2)
 
 
-def leading_entries(V0: Tensor) -> Tensor:
-    """True at the first entry of each column that is largest in magnitude, up to rounding."""
+def leading_rows(V0: Tensor) -> Tensor:
+    """For each column, the first row whose entry is largest in magnitude, up to rounding."""
     size = V0.detach().abs()
-    if size.shape[-2] == 0:
-        return size > 0
-    near = size >= (1 - tie_rtol(V0.dtype)) * size.amax(-2, keepdim=True)
-    return near & (near.cumsum(-2) == 1)
+    below = size < (1 - tie_rtol(V0.dtype)) * size.amax(-2, keepdim=True)
+    return torch.where(below, V0.shape[-2], _rows(V0)).amin(-2, keepdim=True)
+
+
+def leading_entries(V0: Tensor) -> Tensor:
+    """True in the `leading_rows`."""
+    return (
+        torch.zeros_like(V0, dtype=torch.bool)
+        if V0.shape[-2] == 0
+        else _rows(V0) == leading_rows(V0)
+    )
+
+
+def _rows(X: Tensor) -> Tensor:
+    return torch.arange(X.shape[-2], dtype=torch.int32, device=X.device).unsqueeze(-1)

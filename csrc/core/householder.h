@@ -11,6 +11,21 @@ struct Reflector {
   T beta;  // the entry that remains
 };
 
+// sum + left(1) right(1) + ... + left(m-1) right(m-1). The rounding errors in a long run of equal
+// terms, as in a column of ones, all point one way. So a long sum is taken in chunks.
+template <class Value, class Left, class Right>
+UTP_FN Value add_tail(Value sum, int m, Left left, Right right) {
+  constexpr int kChunk = 32;
+  for (int i = 1; i < m && i < kChunk; ++i) sum = madd(left(i), right(i), sum);
+  for (int begin = kChunk; begin < m; begin += kChunk) {
+    const int end = begin + kChunk < m ? begin + kChunk : m;
+    Value part = all<Value>(0);
+    for (int i = begin; i < end; ++i) part = madd(left(i), right(i), part);
+    sum = sum + part;
+  }
+  return sum;
+}
+
 // Finds the reflector that clears the tail of the column x, and overwrites x with v. The norm is
 // taken of a copy scaled by a power of two, so it neither overflows nor underflows.
 template <class Team, class T>
@@ -20,8 +35,8 @@ UTP_FN Reflector<T> make_reflector(const Team& team, int m, View<T> x) {
   for (int i = 1; i < m; ++i) tail = larger(magnitude(x(i, 0)), tail);
   const T scale = scale_of(larger(magnitude(alpha), tail)), shrink = inverse_power(scale);
   const T head = alpha * shrink;
-  T square = head * head;
-  for (int i = 1; i < m; ++i) square = madd(x(i, 0) * shrink, x(i, 0) * shrink, square);
+  const auto scaled = [&](int i) { return x(i, 0) * shrink; };
+  const T square = add_tail(head * head, m, scaled, scaled);
   const T norm = root(square), beta = select(alpha < zero, norm, -norm);
   const Mask<T> needed = tail > zero;
   const T factor = select(needed, all<T>(1) / (head - beta), zero);
@@ -35,11 +50,10 @@ template <class Team, class T>
 UTP_FN void reflect(const Team& team, int m, View<T> v, T tau, View<T> X, int begin, int end) {
   team.strips(begin, end, [&](auto strip) {
     using Value = UTP_VALUE(strip);
-    Value dot = strip.load(X.row(0));
-    for (int i = 1; i < m; ++i) dot = madd(Value(v(i, 0)), strip.load(X.row(i)), dot);
-    dot = dot * Value(-tau);
-    for (int i = 0; i < m; ++i)
-      strip.store(X.row(i), madd(Value(v(i, 0)), dot, strip.load(X.row(i))));
+    const auto left = [&](int i) { return Value(v(i, 0)); };
+    const auto right = [&](int i) { return strip.load(X.row(i)); };
+    const Value dot = add_tail(right(0), m, left, right) * Value(-tau);
+    for (int i = 0; i < m; ++i) strip.store(X.row(i), madd(left(i), dot, right(i)));
   });
 }
 

@@ -13,7 +13,9 @@ struct Thresholds {
   static constexpr Real<T> kTieMargin = kDouble ? 0x1p13f : 0x1p6f;
   static constexpr Real<T> kNoiseShare = kDouble ? 0x1p-9f : 0x1p-4f;
 
-  UTP_FN static Real<T> rank_rtol(int rows) { return Format<T>::kEps * (4 + root(Real<T>(rows))); }
+  UTP_FN static Real<T> rank_rtol(int rows) {
+    return Format<T>::kEps * (4 + root(Real<T>(rows)) + Real<T>(rows) / 64);
+  }
 };
 
 }  // namespace utp::UTP_TARGET

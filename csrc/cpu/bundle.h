@@ -29,6 +29,7 @@ struct Bundle {
   }
   // clang-format off
   friend Bundle operator-(Bundle a) UTP_PARTWISE(Bundle, -a.parts[k])
+  friend Bundle operator+(Bundle a, Bundle b) UTP_PARTWISE(Bundle, a.parts[k] + b.parts[k])
   friend Bundle operator*(Bundle a, Bundle b) UTP_PARTWISE(Bundle, a.parts[k] * b.parts[k])
   friend Less operator<(Bundle a, Bundle b) UTP_PARTWISE(Less, a.parts[k] < b.parts[k])
   friend Bundle magnitude(Bundle a) UTP_PARTWISE(Bundle, magnitude(a.parts[k]))

@@ -11,6 +11,7 @@ from torch import Tensor
 from ... import _series, _thresholds
 from ..._symmetry import hermitian
 from ..codes import Status
+from ..memory import new
 from . import relaxed
 from .guards import largest, may_hold, power_of_two, spoil
 from .matmul import convolve
@@ -62,20 +63,24 @@ def _decompose(
     check: bool,
     levels: int,
 ) -> _Solution:
-    S = hermitian(A, uplo)
+    S, U = new(A, *A.shape) if V is None else V, new(A, *A.shape)
+    if uplo is None:
+        torch.add(torch.mul(A, 0.5, out=U), U.mH, out=S)
+    else:
+        S.copy_(hermitian(A, uplo))
     sizes = largest(S)
     bad = ~sizes.isfinite().all(0)
     info.zero_()
     if check and uplo is None:
-        skew = largest(A - S)
+        skew = largest(torch.sub(A, S, out=U))
         unsymmetric = (2 * skew > _thresholds.ASYMMETRY * sizes.cummax(0).values).any(0)
         info.masked_fill_(unsymmetric & ~bad, Status.UNSYMMETRIC)
     if may_hold(bad):
         S.masked_fill_(bad[:, None, None], 0)
         S[0].diagonal(0, -2, -1).add_(bad[:, None] * torch.arange(A.shape[-1], device=A.device))
         sizes.masked_fill_(bad, 1)
-    solution = _solve(S, sizes, torch.zeros_like(sizes[0]), rtol, levels, out=V)
-    if V is not None:
+    solution = _solve(S, U, len(A), sizes, torch.zeros_like(sizes[0]), rtol, levels)
+    if V is not None and (V.is_complex() or solution.L is not None):
         _pin_phases(solution)
     finite = largest(solution.w[-1], -1).isfinite() & largest(solution.V[-1]).isfinite()
     info.masked_fill_(bad | ~finite, Status.NOT_FINITE)
@@ -86,10 +91,14 @@ def _decompose(
     return solution
 
 
+def _signs(V0: Tensor) -> Tensor:
+    return V0.gather(-2, _thresholds.leading_rows(V0).long()).sign()
+
+
 def _pin_phases(solution: _Solution) -> None:
     V, L = solution.V, solution.L
-    leading = _thresholds.leading_entries(V[0])
     if V.is_complex():
+        leading = _thresholds.leading_entries(V[0])
         entry = (V * leading).sum(-2, keepdim=True)
         phase = _series.divide(entry.conj(), _series.sqrt(_series.multiply(entry, entry.conj())))
         V.copy_(_series.multiply(V, phase))
@@ -97,7 +106,7 @@ def _pin_phases(solution: _Solution) -> None:
         if L is not None:
             L.copy_(_series.multiply(phase.mH, _series.multiply(L, phase)))
     else:
-        sign = (V[0] * leading).sum(-2, keepdim=True).sign()
+        sign = _signs(V[0])
         V.mul_(sign)
         if L is not None:
             L.mul_(sign * sign.mT)
@@ -127,22 +136,25 @@ def _threshold(sizes: Tensor, level: int, ignored: Tensor, rtol: float) -> tuple
 
 
 def _solve(
-    A: Tensor, sizes: Tensor, ignored: Tensor, rtol: float, levels: int, out: Tensor | None = None
+    V: Tensor, U: Tensor, E: int, sizes: Tensor, ignored: Tensor, rtol: float, levels: int
 ) -> _Solution:
-    """Diagonalize the first ``levels`` of A's coefficients, which are the last of D."""
-    D, E, N = len(sizes), len(A), A.shape[-1]
-    scale = power_of_two(largest(A[0]))
-    w0, V0 = _lapack(A[0] / scale[:, None, None])
-    w0 = w0 * scale[:, None]
+    """Diagonalize the first ``levels`` of the last E coefficients of a series.
+
+    V holds those E on entry, and all D coefficients of the eigenvectors on return. U is scratch.
+    """
+    D, N = len(V), V.shape[-1]
+    scale = power_of_two(largest(V[0]))
+    w0, V0 = _lapack(V[0].div_(scale[:, None, None]))
+    w0, V0 = w0 * scale[:, None], V[0].copy_(V0)
+    if E == D and not V.is_complex():
+        V0.mul_(_signs(V0))
     if E == D:
         sizes = torch.cat([largest(w0, -1)[None], sizes[1:]])
     size, threshold = _threshold(sizes, D - E, ignored, rtol)
     labels = _thresholds.block_labels(w0, threshold)
     has_ties = bool((labels[:, -1] < N - 1).any())
     tied = labels.unsqueeze(-1) == labels.unsqueeze(-2) if has_ties else None
-    w, L, U = relaxed.lift(A, w0, V0, tied, D)
-    V = torch.empty_like(U) if out is None else out
-    V[0] = V0
+    w, L = relaxed.lift(V[:E], w0, V0, tied, U)
     for d in range(1, D):
         torch.bmm(V0, U[d], out=V[d])
     starts = labels.diff(dim=-1, prepend=labels[:, :1] - 1).bool()
@@ -186,8 +198,11 @@ def _split(
         block = (slice(1, None), item[:, None, None], row[1][:, :, None], row[1][:, None, :])
         values = w[columns]
         spread = (values[0, :, -1] - values[0, :, 0]) / size[item]
+        series = _series.pad(L[block] + torch.diag_embed(values[1:]), len(V) - len(w) + 1)
         inner = _solve(
-            L[block] + torch.diag_embed(values[1:]),
+            series,
+            torch.empty_like(series),
+            len(w) - 1,
             formed[columns].amax(-1),
             torch.fmax(ignored[item], spread),
             rtol,

@@ -6,7 +6,7 @@ from torch import Tensor
 
 def largest(X: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
     """The largest magnitude along ``dim``; NaN if there is one."""
-    if X.is_complex():
+    if X.is_complex() or X.numel() < 2**14:
         return X.abs().amax(dim)
     return torch.maximum(X.amax(dim), -X.amin(dim))
 

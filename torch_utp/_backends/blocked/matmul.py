@@ -5,11 +5,12 @@ from torch import Tensor
 
 from ..._series import flip
 from ..codes import Flipped
+from ..memory import new
 
 
 def convolve(A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
     if out is None:
-        out = A.new_empty((*A.shape[:-1], B.shape[-1]))
+        out = new(A, *A.shape[:-1], B.shape[-1])
     left, right = A.unbind(), B.unbind()
     for d, C in enumerate(out.unbind()):
         torch.bmm(left[0], right[d], out=C)

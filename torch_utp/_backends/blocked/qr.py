@@ -9,10 +9,11 @@ from ..._thresholds import rank_rtol
 from ..codes import Signs, Status
 from .guards import largest, may_hold, power_of_two, spoil
 from .matmul import convolve
+from .panels import times_upper
 
 
 def qr(A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
-    bad = ~largest(A, (0, 2, 3)).isfinite()
+    bad = ~largest(A).isfinite().all(0)
     _factor(A[0].masked_fill(bad[:, None, None], 0) if may_hold(bad) else A[0], Q[0], R[0], signs)
     info.zero_()
     if len(A) > 1:
@@ -46,19 +47,18 @@ def _inverse(R0: Tensor, rows: int) -> tuple[Tensor, Tensor]:
 
 
 def _lift(A: Tensor, Q: Tensor, R: Tensor, inverse: Tensor) -> None:
-    F, Y = torch.empty_like(Q[0]), torch.empty_like(R[0])
+    F, Y, U = torch.empty_like(Q[0]), torch.empty_like(R[0]), torch.empty_like(R[0])
     for d in range(1, len(A)):
-        F.copy_(A[d])
+        rest = A[d] if d == 1 else F.copy_(A[d])
         for k in range(1, d):
-            F.baddbmm_(Q[d - k], R[k], alpha=-1)
-        W = torch.bmm(F, inverse, out=Q[d])
+            times_upper(rest, Q[d - k], R[k], beta=1, alpha=-1)
+        W = times_upper(Q[d], rest, inverse)
         torch.bmm(Q[0].mH, W, out=Y)
         for k in range(1, d // 2 + 1):
             Y.baddbmm_(Q[k].mH, Q[d - k], alpha=0.5 if 2 * k == d else 1)
-        U = (Y + Y.mH).triu_()
-        U.diagonal(0, -2, -1).mul_(0.5)
-        torch.bmm(U, R[0], out=R[d])
-        W.baddbmm_(Q[0], U, alpha=-1)
+        torch.add(Y, Y.mH, out=U).triu_().diagonal(0, -2, -1).mul_(0.5)
+        times_upper(R[d], U, R[0], both=True)
+        times_upper(W, Q[0], U, beta=1, alpha=-1)
 
 
 def _divide(G: Tensor, T: Tensor, inverse: Tensor, X: Tensor) -> None:

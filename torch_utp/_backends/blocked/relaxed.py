@@ -3,31 +3,34 @@
 import torch
 from torch import Tensor
 
+from .panels import hermitian_product
+
 
 def lift(
-    A: Tensor, w0: Tensor, V0: Tensor, tied: Tensor | None, D: int
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    """Find the orthogonal U = I + O(t) with (V0 U)ᴴ A (V0 U) block diagonal.
+    B: Tensor, w0: Tensor, V0: Tensor, tied: Tensor | None, U: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """Find the orthogonal U = I + O(t) with (V0 U)ᴴ B (V0 U) block diagonal.
 
-    ``tied`` marks the blocks, and is None if all have size 1. Returns the diagonal, the rest of
-    the blocks (None without ties), and U, extended to D coefficients. U[0] is not filled in.
+    ``tied`` marks the blocks, and is None if all have size 1. Returns the diagonal, and the rest of
+    the blocks if there are ties. U may have more coefficients than B. B and U[0] are overwritten.
     """
-    E, N = len(A), A.shape[-1]
-    diagonal = torch.eye(N, dtype=torch.bool, device=A.device)
-    w, U = w0.new_empty((E, *w0.shape)), A.new_empty((D, *V0.shape))
+    D, E, N = len(U), len(B), B.shape[-1]
+    diagonal = torch.eye(N, dtype=torch.bool, device=B.device)
+    w = w0.new_empty((E, *w0.shape))
     L = None if tied is None else torch.zeros_like(U[:E])
     w[0] = w0
     if D == 1:
-        return w, L, U
+        return w, L
     gaps = w0.unsqueeze(-2) - w0.unsqueeze(-1)
     blocks = diagonal if tied is None else tied
     H = gaps.reciprocal().masked_fill_(blocks, 0)
-    B = [A[0]] + [torch.bmm(V0.mH, torch.bmm(A[d], V0)) for d in range(1, E)]
     for d in range(1, D):
         if d >= E:
             U[d] = _hermitian_part(U, d)
             continue
-        K = B[d].clone() if 1 < d < E - 1 else B[d]
+        K = hermitian_product(B[d], V0.mH, torch.bmm(B[d], V0, out=U[0]))
+        if 1 < d < E - 1:
+            K = U[0].copy_(K)
         for k in range(1, d):
             K.baddbmm_(B[k], U[d - k]).addcmul_(U[d - k], w[k].unsqueeze(-2), value=-1)
             if L is not None:
@@ -43,7 +46,7 @@ def lift(
             torch.where(blocks, S, U[d], out=U[d])
             upper = (K - gaps * S).masked_fill_(~blocks, 0).triu_(1)
             torch.add(upper, upper.mH, out=L[d])
-    return w, L, U
+    return w, L
 
 
 def _hermitian_part(U: Tensor, d: int) -> Tensor:
