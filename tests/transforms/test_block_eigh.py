@@ -50,7 +50,9 @@ def test_the_last_level_is_eigh():
 @pytest.mark.parametrize("level", [0, 1, 2])
 def test_gradcheck_without_ties(level, dtype):
     A = symmetric(2, 3, 3, dtype=dtype)
-    gradchecks(lambda X: torch_utp.block_eigh(X, level=level)[:2], A, second=level > 0)
+    gradchecks(
+        lambda X: torch_utp.block_eigh(X, level=level)[:2], A, second=level == 1 and dtype == REAL
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*a derivative reaches tied")

@@ -77,7 +77,9 @@ def test_branches_through_a_tie():
 
 @pytest.mark.parametrize("UPLO", [None, "L", "U"])
 def test_gradcheck_on_raw_eigenvectors(UPLO):
-    gradchecks(lambda A: torch_utp.eigh(A, UPLO), symmetric(3, 3, 3, dtype=COMPLEX))
+    gradchecks(
+        lambda A: torch_utp.eigh(A, UPLO), symmetric(3, 3, 3, dtype=COMPLEX), second=not UPLO
+    )
 
 
 def test_gradcheck_of_qr_and_matmul():

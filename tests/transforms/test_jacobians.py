@@ -62,6 +62,12 @@ def _dual_backward(f, A, dA):
         return forward_ad.unpack_dual(torch.autograd.grad(f(X), X)[0]).tangent
 
 
+def _dual_through_func(f, A, dA):
+    with forward_ad.dual_level():
+        gradients = torch.vmap(torch.func.grad(f))(forward_ad.make_dual(A, dA)[None])
+        return forward_ad.unpack_dual(gradients[0]).tangent
+
+
 def _backward_of_tangent(f, A, dA):
     A = A.clone().requires_grad_()
     with forward_ad.dual_level():
@@ -83,6 +89,7 @@ HESSIAN_PRODUCTS = {
     "is_grads_batched": lambda f, A, dA: _times(functional.hessian(f, A, vectorize=True), dA),
     "hvp": lambda f, A, dA: functional.hvp(f, A, dA)[1],
     "dual_backward": _dual_backward,
+    "dual_through_func": _dual_through_func,
     "backward_of_tangent": _backward_of_tangent,
     "backward_of_func_grad": _backward_of_func_grad,
 }
@@ -110,6 +117,21 @@ def test_a_constant_input_beside_a_moving_one(name):
     value, x = case.loss(A), A.new_ones(())
     close(torch.func.jvp(lambda s: s * case.loss(A), (x,), (x,))[1], value)
     close(torch.func.grad(lambda s: s * case.loss(A))(x), value)
+
+
+def test_no_grad_stops_reverse_mode_but_not_forward_mode():
+    case, A, dA, expected = sample("qr")
+
+    def frozen(X):
+        with torch.no_grad():
+            Q = case.function(X).Q
+        return (Q * X).sum()
+
+    def value(X):
+        return torch.func.jvp(frozen, (X,), (dA,))[0]
+
+    close(torch.func.grad(value)(A), case.function(A).Q)
+    close(torch.func.jvp(torch.no_grad()(case.vector), (A,), (dA,))[1], expected, 1e-9)
 
 
 def test_the_transpose_alone_can_be_differentiated():

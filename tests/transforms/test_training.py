@@ -104,6 +104,18 @@ def test_double_backward_with_checkpoints_and_saved_tensor_hooks(name):
             close((gradient(loss, A) * dA).sum(), expected, 1e-8)
 
 
+@pytest.mark.parametrize("name", ["qr_complex", "eigh_complex"])
+def test_selective_checkpointing_can_keep_our_results(name):
+    def contexts():
+        kept = [torch.ops.torch_utp.qr.default, torch.ops.torch_utp.eigh.default]
+        return torch.utils.checkpoint.create_selective_checkpoint_contexts(kept)
+
+    case = CASES[name]
+    A = case.input(2).requires_grad_()
+    checkpoint(case.loss, A, use_reentrant=False, context_fn=contexts).backward()
+    close(A.grad, gradient(case.loss, A))
+
+
 def test_a_checkpoint_around_a_second_derivative():
     case = CASES["qr"]
     A, dA = case.input(), 0.1 * case.input()

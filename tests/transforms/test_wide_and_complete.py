@@ -55,7 +55,7 @@ def test_factors_and_agreement_with_torch(M, N, mode, dtype):
 @pytest.mark.parametrize(("M", "N"), [(2, 4), (5, 2), (4, 3)])
 def test_gradcheck_on_the_whole_result(M, N, positive, dtype):
     A = torch.randn(2, M, N, dtype=dtype)
-    gradchecks(lambda X: torch_utp.qr(X, "complete", positive=positive), A)
+    gradchecks(lambda X: torch_utp.qr(X, "complete", positive=positive), A, second=not positive)
 
 
 def test_complete_coefficients_are_the_derivatives_of_torchs_q(backend):
