@@ -66,6 +66,13 @@ def test_a_large_matrix():
     close(utp.det(A[None]), torch.linalg.det(A)[None])
 
 
+def test_a_pencil_ends_at_its_degree():
+    A = series(randn(16, 16), randn(16, 16), D=19)
+    result = utp.det(A)
+    close(result[16:], [torch.linalg.det(A[1]), 0, 0], 1e-8)
+    assert not result[17:].any()
+
+
 def test_partial_products_may_leave_the_range():
     A = torch.diag(torch.tensor([1e200, 1e200, 3e-200, 1e-200], dtype=F64)).requires_grad_()
     close(utp.det(series(A, A, D=3)), [3, 12, 18])

@@ -63,7 +63,8 @@ def total(results):
 @dtypes
 def test_first_and_second_derivatives(name, dtype):
     A, f = sample(2, dtype=dtype).requires_grad_(), functools.partial(call, name)
-    assert gradcheck(f, A, fast_mode=True, check_forward_ad=True)
+    batched = dict.fromkeys(["check_batched_grad", "check_batched_forward_grad"], dtype == F64)
+    assert gradcheck(f, A, fast_mode=True, check_forward_ad=True, **batched)
     assert gradgradcheck(f, A, fast_mode=True, check_fwd_over_rev=True)
 
 

@@ -25,7 +25,7 @@ from .._symmetry import fold, hermitian
 from .._thresholds import ASYMMETRY
 from .lu import singular
 from .substitution import solve_lower, solve_upper
-from .support import flat, phases, refuse
+from .support import bmm, flat, identity_like, phases, refuse
 
 
 def _phi(X: Tensor) -> Tensor:
@@ -33,15 +33,13 @@ def _phi(X: Tensor) -> Tensor:
 
 
 def _lift(S: Tensor, L: Tensor) -> None:
+    inverse = torch.linalg.solve_triangular(L[0], identity_like(L[:1])[0], upper=False)
     for d in range(1, len(S)):
         F = S[d]
         for k in range(1, d // 2 + 1):
             # Φ takes the Hermitian part, in which the terms k and d − k are equal.
-            F.baddbmm_(L[k], L[d - k].mH, alpha=-1 if 2 * k == d else -2)
-        F = torch.linalg.solve_triangular(L[0], F, upper=False)
-        F = torch.linalg.solve_triangular(L[0], F.mH, upper=False)
-        torch.bmm(L[0], _phi(F), out=L[d])
-        L[d].diagonal(0, -2, -1).copy_(L[d].diagonal(0, -2, -1).real.clone())
+            F.sub_(bmm(L[k], L[d - k].mH), alpha=1 if 2 * k == d else 2)
+        L[d] = bmm(L[0], _phi(bmm(bmm(inverse, F), inverse.mH)))
 
 
 class Cholesky(Operator):
@@ -69,7 +67,8 @@ class Cholesky(Operator):
             "Add a multiple of the identity, or use float64 if it is only ill-conditioned."
         )
         refuse(function, ((info != 0) | singular(S[0], pivots, diagonal)) & ~bad, A, message)
-        _lift(S, L)
+        if len(A) > 1:
+            _lift(S, L)
         spoil(bad, L)
         return result
 

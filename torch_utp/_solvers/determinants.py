@@ -27,7 +27,8 @@ class Slogdet(NamedTuple):
 
 def _inner(X: Tensor, Y: Tensor) -> Tensor:
     """The series Σᵢⱼ Xᵢⱼ Yᵢⱼ."""
-    return product(X.flatten(-2).unsqueeze(-2), Y.flatten(-2).unsqueeze(-1)).squeeze((-2, -1))
+    *outer, M, N = X.shape
+    return product(X.reshape(*outer, 1, M * N), Y.reshape(*outer, M * N, 1))[..., 0, 0]
 
 
 class _OfMatrix(Operator):

@@ -25,7 +25,7 @@ from .._backends.blocked.guards import largest, power_of_two, spoil
 from . import minors
 from .lu import factor, permutation_sign
 from .substitution import invert, substitute
-from .support import flat, identity_like, refuse
+from .support import bmm, flat, identity_like, refuse
 
 # S always takes the first number of pivots, which is cheap, and never more than the second.
 _FEWEST, _MOST = 4, 14
@@ -101,6 +101,10 @@ def _diagonalize(A0: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return X, Y.mT, W.diagonal(0, -2, -1), sign
 
 
+def _between(X: Tensor, A: Tensor, Y: Tensor) -> Tensor:
+    return bmm(bmm(X.expand_as(A), A), Y.expand_as(A))
+
+
 def _small_count(pivots: Tensor, D: int) -> tuple[int, Tensor]:
     """How many pivots S takes, and the items for which that is too few."""
     N = pivots.shape[-1]
@@ -129,7 +133,7 @@ def _eliminate(A: Tensor, like: Tensor, cofactors: bool) -> tuple[Tensor, Tensor
     n = N - count
     X[:, :n] /= pivots[:, :n, None]
     diagonal = torch.cat([torch.ones_like(pivots[:, :n]), pivots[:, n:]], -1)
-    A = torch.cat([torch.diag_embed(diagonal)[None], X @ A[1:] @ Y])
+    A = torch.cat([torch.diag_embed(diagonal)[None], _between(X, A[1:], Y)])
     P, B, C, S = A[..., :n, :n], A[..., :n, n:], A[..., n:, :n], A[..., n:, n:]
     inverse = substitute(P, identity_like(P), lambda F: F)
     B = product(inverse, B)
@@ -142,7 +146,7 @@ def _eliminate(A: Tensor, like: Tensor, cofactors: bool) -> tuple[Tensor, Tensor
         right = torch.cat([-product(C, inverse), identity_like(S)], -1)
         adjugate = product(left, adjugate, right)
         adjugate[..., :n, :n] += _series.multiply(result, inverse)
-        result = (Y @ adjugate @ X).mT
+        result = _between(Y, adjugate, X).mT
     value, exponent = _product(pivots[:, :n])
     det_P = exponential(log_derivative(P, inverse)) if D > 1 else 1
     scale = (det_P * value * sign * ~vanishes).view(D, -1, 1, 1)
@@ -170,6 +174,10 @@ def determinant(A: Tensor, cofactors: bool) -> Tensor:
     W, columns = _balance(W, -2)
     result, exponent = (len(W) == 1 and _ordinary(W, cofactors)) or _eliminate(W, A, cofactors)
     exponent = exponent.view(-1, 1, 1) + rows.sum(-2, True) + columns.sum(-1, True)
+    if len(W) > W.shape[-1]:
+        orders = torch.arange(len(W), device=A.device).view(-1, 1, 1, 1)
+        degree = (orders * (W != 0).any(-1, True).any(-2, True)).amax(0)
+        result = result.masked_fill(orders > degree * (W.shape[-1] - cofactors), 0)
     result = _scaled(result, exponent - rows - columns if cofactors else exponent)
     spoil(bad, result)
     return result.contiguous()

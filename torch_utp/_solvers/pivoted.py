@@ -19,7 +19,7 @@ from .._thresholds import rank_rtol, tie_rtol
 from .constant_rank import checked, tolerance
 from .pseudoinverse import Tolerance, decompose
 from .substitution import solve_upper
-from .support import Decision, flat, identity_like
+from .support import Decision, bmm, flat, identity_like
 
 # A free choice takes the first candidate that is this good, relative to the best. The share is no
 # simple fraction, so that rounding does not decide among the equal sizes of a simple matrix.
@@ -69,10 +69,10 @@ class Pivoting(Decision):
             taken[item, column], turns[item, column] = True, k
             q = W[item, :, column] / sizes[item, column, None]
             q = torch.where(alive[:, None], q, rows == fillers[:, k, None]).unsqueeze(-1)
-            q = q - Q[..., :k] @ (Q[..., :k].mH @ q)
+            q = q - bmm(Q[..., :k], bmm(Q[..., :k].mH, q))
             q = q / torch.linalg.vector_norm(q, dim=-2, keepdim=True)
             Q[..., k], room = q[..., 0], room - q[..., 0].abs().square()
-            W.baddbmm_(q, q.mH @ W, alpha=-1)[item, :, column] = 0
+            W.addcmul_(q, bmm(q.mH, W), value=-1)[item, :, column] = 0
         order.copy_(turns.argsort(-1))
         return results
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
 from .lu import factor
-from .support import flat, identity_like, refuse
+from .support import bmm, flat, identity_like, refuse
 
 
 def substitute(A: Tensor, B: Tensor, divide: Callable[[Tensor], Tensor]) -> Tensor:
@@ -31,13 +31,17 @@ def substitute(A: Tensor, B: Tensor, divide: Callable[[Tensor], Tensor]) -> Tens
     X = B.new_empty((items, D, N, K))
     X[:, 0] = divide(B[0])
     for d in range(1, D):
-        X[:, d] = divide(torch.baddbmm(B[d], row[..., -d * N :], X[:, :d].flatten(1, 2), alpha=-1))
+        X[:, d] = divide(B[d] - bmm(row[..., -d * N :], X[:, :d].flatten(1, 2)))
     return X.transpose(0, 1).contiguous().view(shape)
 
 
 def invert(A: Tensor, LU: Tensor, pivots: Tensor) -> Tensor:
     """A⁻¹, given the factors of A[0]."""
-    return substitute(A, identity_like(A), lambda F: torch.linalg.lu_solve(LU, pivots, F))
+    identity = identity_like(A)
+    X0 = torch.linalg.lu_solve(LU, pivots, flat(identity[:1])[0])
+    if len(A) == 1:
+        return X0.contiguous().view(A.shape)
+    return substitute(A, identity, lambda F: bmm(X0, F))
 
 
 class Solve(Operator):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _series
+from .. import _backends, _series
 from .._autograd.operator import Operator
 from .._backends.report import where
 from .._thresholds import leading_entries
@@ -30,6 +30,11 @@ def refuse(function: str, failed: Tensor, like: Tensor, message: str) -> None:
 def flat(X: Tensor) -> Tensor:
     """A matrix polynomial with exactly one batch axis; a view if X is contiguous."""
     return X.reshape(X.shape[0], math.prod(X.shape[1:-2]), *X.shape[-2:])
+
+
+def bmm(X: Tensor, Y: Tensor) -> Tensor:
+    """A product inside an operator. On small matrices the kernels far outrun `torch.bmm`."""
+    return _backends.matmul(X[None], Y[None], _backends.Flipped.NONE)[0]
 
 
 def identity_like(A: Tensor) -> Tensor:

@@ -12,10 +12,36 @@ given, so nothing is divided by the gap between σ and its own mirror image −�
 import torch
 from torch import Tensor
 
+from .. import _backends
 from .._thresholds import block_labels, rank_rtol
+from .support import bmm
 
 # The label of the block of vanishing singular values, which leave their left vectors open.
 ZERO = -1
+
+
+def is_small(A: Tensor) -> bool:
+    return A.shape[-1] <= 12 and not A.is_complex()
+
+
+def factor(A0: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """U, the singular values and V of finite matrices whose entries are near 1.
+
+    The kernels are far faster than LAPACK on small matrices. They guess V from AᴴA, which squares
+    the condition number, and factor A V = U R. The guess stands only where R is diagonal to working
+    precision, and at most its last entry is small.
+    """
+    if not is_small(A0):
+        U, s, Vh = torch.linalg.svd(A0, full_matrices=False)
+        return U, s, Vh.mH.resolve_conj()
+    V = _backends.eigh(bmm(A0.mT, -A0)[None], "L", 0.0, False)[1][0]
+    U, R = (X[0] for X in _backends.qr(bmm(A0, V)[None], _backends.Signs.POSITIVE, False)[:2])
+    s = R.diagonal(0, -2, -1).cummin(-1).values
+    error = (R - torch.diag_embed(s)).flatten(1).abs().amax(-1)
+    good = (error <= 8 * torch.finfo(s.dtype).eps * s[:, 0]) & (64 * s[:, -2:][:, 0] >= s[:, 0])
+    if not good.all():
+        U[~good], s[~good], V.mT[~good] = torch.linalg.svd(A0[~good], full_matrices=False)
+    return U, s, V
 
 
 def vanishing(s: Tensor, rows: int, rtol: float) -> Tensor:
@@ -44,25 +70,22 @@ class Frame:
     def __init__(self, U: Tensor, s: Tensor, V: Tensor, labels: Tensor) -> None:
         self.U, self.s, self.V, self.labels = U, s, V, labels
         self.tied = labels.unsqueeze(-1) == labels.unsqueeze(-2)
-        self.distinct = int(self.tied.sum()) == labels.numel()
         self.tall = U.shape[-2] > U.shape[-1]
         self.gaps = (2 * (s.unsqueeze(-2) - s.unsqueeze(-1))).masked_fill_(self.tied, 1)
         self.sums = (2 * (s.unsqueeze(-2) + s.unsqueeze(-1))).masked_fill_(self.tied, 1)
 
     def overlap(self, X: Tensor, Y: Tensor) -> Tensor:
-        """The sum of X[k]ᴴ Y[k] over the first axis, right inside the blocks only."""
-        if self.distinct:
-            return (X.conj() * Y).sum((0, -2)).unsqueeze(-2)
-        return (X.mH @ Y).sum(0)
+        """The sum of X[k]ᴴ Y[k] over the first axis."""
+        return bmm(X.mH, Y).sum(0)
 
     def step(self, F: Tensor, G: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """X, Y and Uᴴ F. Inside the blocks, Uᴴ X is x and Vᴴ Y is y."""
-        f, g = torch.bmm(self.U.mH, F), torch.bmm(self.V.mH, G)
+        f, g = bmm(self.U.mH, F), bmm(self.V.mH, G)
         plus, minus = (f + g).div_(self.gaps), (f - g).div_(self.sums)
-        X = torch.bmm(self.U, torch.where(self.tied, x, plus + minus))
+        X = bmm(self.U, torch.where(self.tied, x, plus + minus))
         if self.tall:
-            outside = torch.baddbmm(F, self.U, f, alpha=-1)
-            outside.baddbmm_(self.U, torch.bmm(self.U.mH, outside), alpha=-1)
+            outside = F - bmm(self.U, f)
+            outside -= bmm(self.U, bmm(self.U.mH, outside))
             zero = (self.labels == ZERO).unsqueeze(-2)
             X.add_(outside.div_(self.s.unsqueeze(-2)).masked_fill_(zero, 0))
-        return X, torch.bmm(self.V, torch.where(self.tied, y, plus - minus)), f
+        return X, bmm(self.V, torch.where(self.tied, y, plus - minus)), f

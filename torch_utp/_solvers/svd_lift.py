@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .. import _series
 from .._backends.blocked.guards import largest, power_of_two, spoil
-from .svd_frame import ZERO, Frame, label, vanishing
+from .support import bmm
+from .svd_frame import ZERO, Frame, factor, label, vanishing
 from .svd_ties import split
 
 
@@ -18,17 +19,10 @@ def _lift(A: Tensor, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
     L, s = torch.empty_like(V), frame.s
     U[0], L[0], V[0] = frame.U, torch.diag_embed(s), frame.V
     for d in range(1, len(A)):
-        F, G = torch.bmm(A[d], V[0]), torch.bmm(A[d].mH, U[0])
+        F, G = bmm(A[d], V[0]), bmm(A[d].mH, U[0])
         for k in range(1, d):
-            F.baddbmm_(A[k], V[d - k])
-            G.baddbmm_(A[k].mH, U[d - k])
-            if frame.distinct:
-                diagonal = L[k].diagonal(0, -2, -1).unsqueeze(-2)
-                F.addcmul_(U[d - k], diagonal, value=-1)
-                G.addcmul_(V[d - k], diagonal.conj(), value=-1)
-            else:
-                F.baddbmm_(U[d - k], L[k], alpha=-1)
-                G.baddbmm_(V[d - k], L[k].mH, alpha=-1)
+            F.add_(bmm(A[k], V[d - k])).sub_(bmm(U[d - k], L[k]))
+            G.add_(bmm(A[k].mH, U[d - k])).sub_(bmm(V[d - k], L[k].mH))
         x, y = (-0.5 * frame.overlap(W[1:d], W[1:d].flip(0)) for W in (U, V))
         U[d], V[d], f = frame.step(F, G, x, y)
         L[d] = (f - x * s.unsqueeze(-2) + s.unsqueeze(-1) * y).masked_fill_(~frame.tied, 0)
@@ -83,9 +77,9 @@ def decompose(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """U, the singular values, V and the labels, for A of shape ``(D, items, M, N)``, not empty."""
     D, _, M, N = A.shape
     A, scale, bad = normalize(A)
-    U0, s0, Vh0 = torch.linalg.svd(A[0], full_matrices=False)
+    U0, s0, V0 = factor(A[0])
     s0[bad] = torch.arange(N, 0, -1, dtype=s0.dtype, device=A.device)
-    V0, labels = Vh0.mH.resolve_conj(), label(s0, M, not A.is_complex(), rtol)
+    labels = label(s0, M, not A.is_complex(), rtol)
     if D == 1:
         U, s, V = U0[None], s0[None], V0[None]
     else:

@@ -19,7 +19,7 @@ from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
 from .._backends.report import warn, where
 from .support import Decision, flat, with_value
-from .svd_frame import ZERO
+from .svd_frame import ZERO, is_small
 from .svd_lift import decompose, normalize
 from .svd_resolvent import or_zeros, overlap, resolve
 
@@ -123,7 +123,7 @@ class Values(Operator):
 
     @staticmethod
     def compute(A: Tensor, rtol: float) -> Tensor:
-        if len(A) > 1 or A.numel() == 0:
+        if len(A) > 1 or A.numel() == 0 or is_small(A):
             return SVD.compute(A, rtol)[1]
         W, scale, bad = normalize(flat(A))
         s = (torch.linalg.svdvals(W[0]) * scale).masked_fill_(bad.unsqueeze(-1), torch.nan)
