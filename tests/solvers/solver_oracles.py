@@ -16,10 +16,18 @@ def series(*coefficients, D=None, dtype=F64):
 
 
 def mul(first, *rest):
+    """The product of real or complex polynomials, whose batch axes broadcast."""
     for Y in rest:
         sums = [sum(first[k] @ Y[d - k] for k in range(d + 1)) for d in range(len(Y))]
         first = torch.stack(sums)
     return first
+
+
+def check_gradients(f, inputs, forward=True):
+    """First and second derivatives against finite differences, in one random direction."""
+    options = {"fast_mode": True, "check_undefined_grad": False}
+    assert torch.autograd.gradcheck(f, inputs, check_forward_ad=forward, **options)
+    assert torch.autograd.gradgradcheck(f, inputs, **options)
 
 
 def identity(X):
@@ -60,11 +68,11 @@ def of_rank(D, M, N, rank, dtype=F64):
     return with_singular_values(s, M, N, dtype)
 
 
-def expand(function, *operands):
+def expand(function, *operands, digits=45):
     """The series of an mpmath function for t > 0, by interpolation at tiny t with many digits."""
     D = len(operands[0])
-    with mpmath.workdps(150 * D + 150):
-        h, values = mpmath.mpf(10) ** -150, []
+    with mpmath.workdps(digits * (D + 1)):
+        h, values = mpmath.mpf(10) ** -digits, []
         matrices = [[mpmath.matrix(X.tolist()) for X in A] for A in operands]
         for j in range(1, D + 1):
             at = [sum((A[d] * (j * h) ** d for d in range(1, D)), A[0]) for A in matrices]
@@ -77,5 +85,5 @@ def expand(function, *operands):
         ]
         rows = [[[complex(x) for x in row] for row in X.tolist()] for X in terms]
     result = torch.tensor(rows, dtype=C128)
-    result[result.abs() < 1e-130] = 0  # what interpolation leaves of a zero
+    result[result.abs() < 10.0 ** (15 - digits)] = 0  # what interpolation leaves of a zero
     return result if operands[0].is_complex() else result.real

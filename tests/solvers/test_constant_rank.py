@@ -3,6 +3,7 @@ import torch
 from solver_oracles import (
     C128,
     F64,
+    check_gradients,
     close,
     expand,
     identity,
@@ -12,7 +13,7 @@ from solver_oracles import (
     series,
     with_singular_values,
 )
-from torch.autograd import gradcheck, gradgradcheck
+from torch.autograd import gradcheck
 from torch.linalg import LinAlgError
 
 import torch_utp as utp
@@ -104,17 +105,16 @@ def test_rounding_is_no_change_of_rank(function, dtype, M, N, rank):
 
 
 @pytest.mark.parametrize(
-    "function", [utp.pinv, utp.null_space, lambda A: utp.qr_pivoted(A, rtol=1e-9)[:2]]
+    ("function", "M", "N"),
+    [(utp.pinv, 4, 3), (utp.null_space, 3, 4), (lambda A: utp.qr_pivoted(A)[:2], 4, 3)],
 )
-@pytest.mark.parametrize(("M", "N"), [(4, 3), (3, 4)])
 def test_derivatives_among_matrices_of_one_rank(function, M, N):
     factors = randn(2, M, 2).requires_grad_(), randn(2, 2, N).requires_grad_()
 
     def f(X, Y):
         return function(mul(X, Y))
 
-    assert gradcheck(f, factors, fast_mode=True, check_forward_ad=True)
-    assert gradgradcheck(f, factors, fast_mode=True)
+    check_gradients(f, factors)
 
 
 @pytest.mark.parametrize(

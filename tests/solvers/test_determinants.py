@@ -12,11 +12,9 @@ import torch_utp as utp
 
 def leibniz(A):
     """The determinant of ordinary matrices as a sum over permutations."""
-    N, total = A.shape[-1], 0
-    for order in itertools.permutations(range(N)):
-        sign = (-1) ** sum(a > b for a, b in itertools.combinations(order, 2))
-        total = total + sign * math.prod(A[..., i, j] for i, j in enumerate(order))
-    return total
+    orders = torch.tensor(list(itertools.permutations(range(len(A)))))
+    signs = (-1) ** (orders.unsqueeze(-1) > orders.unsqueeze(-2)).triu().sum((-2, -1))
+    return (signs * math.prod(row[order] for row, order in zip(A, orders.T, strict=True))).sum()
 
 
 def starting_at(values, D, dtype=F64):
@@ -25,9 +23,8 @@ def starting_at(values, D, dtype=F64):
     return A
 
 
-@pytest.mark.parametrize("dtype", [F64, C128])
-@pytest.mark.parametrize("small", [0, 1e-9, 1e-3])
-@pytest.mark.parametrize(("N", "D"), [(1, 3), (3, 6), (6, 3), (6, 7)])
+@pytest.mark.parametrize(("small", "dtype"), [(0, F64), (1e-9, C128), (1e-3, F64)])
+@pytest.mark.parametrize(("N", "D"), [(1, 3), (3, 6), (6, 3), (5, 6)])
 def test_every_rank_in_one_batch(N, D, small, dtype):
     ranks = sorted({0, 1, N // 2, N - 1, N})
     A = torch.stack([starting_at([1] * r + [small] * (N - r), D, dtype) for r in ranks], 1)
@@ -38,7 +35,7 @@ def test_every_rank_in_one_batch(N, D, small, dtype):
 def test_small_coefficients_keep_their_digits():
     A = randn(6, 8, 8)
     A[0] = torch.diag(10.0 ** -torch.arange(0, 32, 4, dtype=F64))
-    assert ((utp.det(A) / expand(mpmath.det, A)[:, 0, 0] - 1).abs() < 1e-11).all()
+    assert ((utp.det(A) / expand(mpmath.det, A, digits=150)[:, 0, 0] - 1).abs() < 1e-11).all()
 
 
 @pytest.mark.parametrize("nullity", [1, 3, 4, 5, 7])

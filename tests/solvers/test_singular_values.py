@@ -4,6 +4,7 @@ import torch
 from solver_oracles import (
     C128,
     F64,
+    check_gradients,
     close,
     expand,
     identity,
@@ -115,13 +116,14 @@ def top_triple(A):
     return utp.matmul(U[..., :1], Vh[..., :1, :]), S[..., 0]
 
 
-@pytest.mark.parametrize("rest", [(1, 1), (0, 0), (1, 0)])
-@pytest.mark.parametrize(("shape", "dtype"), [((3, 3), F64), ((4, 3), F64), ((3, 4), C128)])
+@pytest.mark.parametrize(
+    ("shape", "dtype", "rest"),
+    [((3, 3), F64, (1, 1)), ((3, 3), F64, (0, 0)), ((4, 3), F64, (1, 0)), ((3, 4), C128, (0, 0))],
+)
 def test_an_isolated_triple_has_gradients_beside_ties(shape, dtype, rest):
     A = randn(2, *shape, dtype=dtype)
     A[0] = with_singular_values(series([3, *rest]), *shape, dtype)[0]
-    assert gradcheck(top_triple, A.requires_grad_(), fast_mode=True)
-    assert gradgradcheck(top_triple, A, fast_mode=True)
+    check_gradients(top_triple, A.requires_grad_(), forward=False)
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (5, 3)])

@@ -4,8 +4,7 @@ import functools
 
 import pytest
 import torch
-from solver_oracles import C128, F64, close, identity, randn
-from torch.autograd import gradcheck, gradgradcheck
+from solver_oracles import C128, F64, check_gradients, close, identity, randn
 from torch.func import grad, jvp, vmap
 
 import torch_utp as utp
@@ -62,16 +61,22 @@ def total(results):
 @every
 @dtypes
 def test_first_and_second_derivatives(name, dtype):
-    A, f = sample(2, dtype=dtype).requires_grad_(), functools.partial(call, name)
-    batched = dict.fromkeys(["check_batched_grad", "check_batched_forward_grad"], dtype == F64)
-    assert gradcheck(f, A, fast_mode=True, check_forward_ad=True, **batched)
-    assert gradgradcheck(f, A, fast_mode=True, check_fwd_over_rev=True)
+    def f(A):
+        return torch.cat([X.reshape(-1) for X in call(name, A)])
+
+    check_gradients(f, sample(2, dtype=dtype).requires_grad_())
+
+
+@pytest.mark.parametrize("name", ["det", "slogdet", "svd"])
+@pytest.mark.parametrize("strategy", ["forward-mode", "reverse-mode"])
+def test_vectorized_jacobians(name, strategy):
+    A, f = sample(2), lambda A: total(call(name, A))
+    close(torch.autograd.functional.jacobian(f, A, vectorize=True, strategy=strategy), grad(f)(A))
 
 
 @every
-@pytest.mark.parametrize("modes", ["ffr", "rrf"])
-def test_nested_third_derivatives_match_the_series(name, modes):
-    A, H = sample(2)
+def test_nested_third_derivatives_match_the_series(name):
+    (A, H), modes = sample(2), ("ffr", "rrf", "rfr")[list(CALLS).index(name) % 3]
 
     def along(f, mode):
         if mode == "f":

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, _series
 from .._autograd.matmul import product
 from .._autograd.operator import register
 from .._backends.blocked.guards import largest, power_of_two
@@ -116,8 +116,7 @@ def _range(
     order, kept, fillers = _pivoting(A[:1].detach(), rtol, atol, share)
     A = _columns(A, order)
     rows = torch.arange(A.shape[-2], device=A.device).unsqueeze(-1)
-    finite = A.isfinite().all(-1, keepdim=True).all(-2, keepdim=True).all(0)
-    X = A[..., : kept.shape[-1]] * kept + torch.where(finite, 0, torch.nan)
+    X = _series.spoiled(A[..., : kept.shape[-1]] * kept, A)
     X = torch.cat([X[:1] + ((rows == fillers) & ~kept), X[1:]])
     return qr(X, positive=positive).Q, A, order, kept
 

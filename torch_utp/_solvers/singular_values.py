@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _series
-from .._qr import qr_ex
+from .._complement import complement
 from . import svd_operator
 from .support import phases
 
@@ -41,7 +41,7 @@ def svd(
         U, V = U * turn[0], V * turn[0]
     M, N = tall.shape[-2:]
     if full_matrices and M > N:
-        U = torch.cat([U, qr_ex(U, "complete").Q[..., N:]], -1)
+        U = torch.cat([U, complement(U)], -1)
     if A.shape[-2] < A.shape[-1]:
         U, V = V, U
     return SVD(U, S, V.mH.resolve_conj())

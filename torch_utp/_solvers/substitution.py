@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _series
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
 from .lu import factor
@@ -63,7 +64,7 @@ class Solve(Operator):
             )
         T = flat(A[:1])[0]
         if not T.sum().isfinite():
-            T = T.where(T.isfinite().all(-1, True).all(-2, True), torch.nan)
+            T = _series.spoiled(T[None], T[None])[0]
         message = "A is singular at t = 0 in {where}: its diagonal holds a zero. Use lstsq or pinv."
         refuse("solve_triangular", (T.diagonal(0, -2, -1) == 0).any(-1), A, message)
         return substitute(A, B, lambda F: torch.linalg.solve_triangular(T, F, upper=transposed))

@@ -40,8 +40,7 @@ def bmm(X: Tensor, Y: Tensor) -> Tensor:
 def identity_like(A: Tensor) -> Tensor:
     """The constant series I, with as many rows as A has columns."""
     N = A.shape[-1]
-    identity = _series.constant(torch.eye(N, dtype=A.dtype, device=A.device), A.shape[0])
-    return identity.reshape(A.shape[0], *[1] * (A.dim() - 3), N, N).expand(*A.shape[:-2], N, N)
+    return _series.identity(A, N).expand(*A.shape[:-2], N, N)
 
 
 def with_value(X: Tensor, value: Tensor) -> Tensor:
