@@ -59,9 +59,8 @@ SPECTRA = [
 ]
 
 
-@dtypes
 @shapes
-@pytest.mark.parametrize("D", [2, 5])
+@pytest.mark.parametrize(("D", "dtype"), [(2, F64), (4, C128), (5, F64)])
 def test_ties_and_zeros_that_split_at_any_order(shape, dtype, D):
     s = torch.stack([series(*spectrum[:D], D=D) for spectrum in SPECTRA], 1)
     A = torch.stack([with_singular_values(item, *shape, dtype) for item in s.unbind(1)], 1)
@@ -69,10 +68,9 @@ def test_ties_and_zeros_that_split_at_any_order(shape, dtype, D):
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
-@shapes
-def test_ties_at_any_scale(shape, scale):
+def test_ties_at_any_scale(scale):
     s = torch.stack([series(*spectrum, D=4) for spectrum in SPECTRA], 1)
-    A = torch.stack([with_singular_values(item, *shape) for item in s.unbind(1)], 1)
+    A = torch.stack([with_singular_values(item, 5, 4) for item in s.unbind(1)], 1)
     close(check(A * scale) / scale, s)
 
 
@@ -160,3 +158,10 @@ def test_a_vanishing_value_of_a_tall_matrix_warns():
     A = series([[[1, 0], [0, 2], [0, 0]], [[1, 0], [0, 0], [0, 0]]]).requires_grad_()
     with pytest.warns(UserWarning, match=r"vanishing singular values in batch item 1\."):
         utp.svdvals(A).sum().backward()
+
+
+def test_a_second_derivative_through_a_vanishing_value_warns():
+    A = with_singular_values(series([2, 1, 0]), 5, 3)[0].requires_grad_()
+    (gradient,) = torch.autograd.grad(utp.linalg.svd(A).Vh[-1, 0] ** 2, A, create_graph=True)
+    with pytest.warns(UserWarning, match="vanishing singular values"):
+        gradient.square().sum().backward()

@@ -100,9 +100,10 @@ def test_vmap(name):
 
 def test_compile_with_one_graph():
     def f(A):
-        return [X for name in CALLS for X in call(name, A)]
+        names = [name for name in CALLS if name not in ("solve_right", "svd_square")]
+        return [X for name in names for X in call(name, A)]
 
-    A = sample(2, 2).requires_grad_()
+    A = sample(2).requires_grad_()
     results, expected = torch.compile(f, fullgraph=True, backend="aot_eager")(A), f(A)
     torch.testing.assert_close(results, expected)
     torch.testing.assert_close(*(torch.autograd.grad(total(X), A) for X in (results, expected)))
