@@ -1,0 +1,14 @@
+"""Saves the figures of the examples, if matplotlib is installed."""
+
+
+def save(draw, path, panels=1, **options):
+    """Call ``draw`` with the axes of a row of panels, and write the figure to ``path``."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        print("\nFor the plot, install matplotlib (the extra `plot`): pip install matplotlib")
+        return
+    figure = Figure(figsize=(1.4 + 3.8 * panels, 3.5), layout="constrained")
+    draw(*figure.subplots(1, panels, squeeze=False, **options)[0])
+    figure.savefig(path, dpi=90)
+    print(f"\nWrote {path}")
