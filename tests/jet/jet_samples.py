@@ -34,7 +34,7 @@ _UNARY = """
 _ON_UNIT_INTERVAL = "sqrt rsqrt log log2 log10 log1p asin acos atanh logit erfinv lgamma digamma"
 _BINARY = """
     add sub rsub mul div atan2 hypot maximum minimum max min logaddexp copysign complex dist
-    eq ne lt le gt ge isclose logical_and logical_or logical_xor
+    fmax fmin logaddexp2 eq ne lt le gt ge isclose logical_and logical_or logical_xor
 """
 _ACTIVATIONS = """
     relu6 elu selu celu gelu silu mish softplus softsign tanhshrink logsigmoid leaky_relu hardtanh
@@ -45,6 +45,11 @@ _LOSSES = "mse_loss l1_loss smooth_l1_loss huber_loss soft_margin_loss cosine_si
 _OTHERS = """
     torch.acosh(1 + p); torch.special.ndtr(x); torch.logit(p, 0.24); torch.polar(p, x)
     torch.lgamma(p - 2); torch.digamma(p - 1); torch.lgamma(30 * p)
+    torch.special.ndtri(p); torch.special.xlog1py(x, p); x.logcumsumexp(1)
+    F.pdist(x); F.pdist(x, 1)
+    torch.linspace(s, 2, 4); torch.linspace(u[0], v[1], 3); torch.logspace(0, s, 3, 2)
+    torch.vander(u); torch.vander(u, 1); torch.vander(u, 3, True); torch.addbmm(s, A, B, alpha=2)
+    (x * 1).fill_diagonal_(2); x.T.clone().fill_diagonal_(2, wrap=True)
     x + 2; 2 - x; 3 * x; x / 3; 2 / x; x + 1j; torch.add(x, u, alpha=3); s * x; s + u; u / x; x / s
     x**0; x**1; x**5; x**-2; p**2.5; p**x; 2**x; p**s; x ** torch.arange(4); (1j + x) ** 0.5
     p ** torch.tensor([0.5, 2, 70, -1.0]); torch.float_power(p, 1.5); torch.xlogy(x, p)

@@ -62,6 +62,8 @@ def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> An
         return args[0].detach()
     if func in _REFUSED:
         _refuse(func)
+    if func is Tensor.fill_diagonal_:
+        return _fill_diagonal(*args, **kwargs)
     newest = _newest(func, polynomials_in((args, tuple(kwargs.values()))))
     level = newest._level
     if isinstance(func, HigherOrderOperator) or (
@@ -132,6 +134,12 @@ def _write_out(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             "shape of the result. Use the returned value instead."
         )
     return out.copy_(result)
+
+
+def _fill_diagonal(x: Tensor, fill_value: Any, wrap: bool = False) -> Tensor:
+    """torch writes through `as_strided`, which addresses memory and so has no rule."""
+    mask = torch.zeros(x.shape, dtype=torch.bool, device=x.device).fill_diagonal_(True, wrap)
+    return x.masked_fill_(mask, fill_value)
 
 
 def _refuse(func: Any) -> NoReturn:

@@ -8,6 +8,7 @@ from . import (  # noqa: F401
     elementary,
     factorizations,
     gamma,
+    grids,
     linear,
     normalization,
     own_linalg,

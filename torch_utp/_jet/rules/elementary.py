@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -99,6 +100,7 @@ def _erfinv(y0: Tensor, X: Tensor) -> Tensor:
 
 
 entrywise("erfinv", _erfinv)
+entrywise("special_ndtri", lambda y0, X: with_value(y0, 2**0.5 * _erfinv(y0 / 2**0.5, 2 * X)))
 
 
 @rule_for("atan2")
@@ -124,12 +126,15 @@ def _polar(radius: Tensor, angle: Tensor) -> Tensor:
     return torch.complex(radius * angle.cos(), radius * angle.sin())
 
 
-@rule_for("xlogy")
-def _xlogy(x: Any, y: Any) -> Tensor:
-    value = torch.xlogy(base_point(x), base_point(y))
+def _times_log(op: Any, log: Series, x: Any, y: Any) -> Tensor:
+    value = op(base_point(x), base_point(y))
     if not isinstance(y, Tensor):
         y = torch.full_like(value, y)
     if not isinstance(x, Taylor):  # a constant zero stays zero, whatever y does
         y = torch.where(torch.as_tensor(x == 0, device=y.device), 1, y)
-    product: Any = (x * y.log()).to(value.dtype)
+    product: Any = (x * log(y)).to(value.dtype)
     return Taylor(with_value(value, product.coefficients))
+
+
+rule_for("xlogy")(partial(_times_log, torch.xlogy, torch.log))
+rule_for("special_xlog1py")(partial(_times_log, torch.special.xlog1py, torch.log1p))

@@ -65,6 +65,15 @@ rule_for("maximum max.other")(partial(_extreme_of_two, torch.gt))
 rule_for("minimum min.other")(partial(_extreme_of_two, torch.lt))
 
 
+def _extreme_number(wins: Any, a: Any, b: Any) -> Tensor:
+    """A tie gives the first, and NaN loses, as in torch."""
+    return torch.where(wins(base_point(a), base_point(b)) | base_point(b).isnan(), a, b)
+
+
+rule_for("fmax")(partial(_extreme_number, torch.ge))
+rule_for("fmin")(partial(_extreme_number, torch.le))
+
+
 def _extreme(op: Any, x: Taylor, dim: Any = (), keepdim: bool = False) -> Tensor:
     """The mean of the series that tie for the extreme, as in torch."""
     x0 = base_point(x)

@@ -1,11 +1,13 @@
 """Bilinear operators: matrix products and convolutions."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
 
 from ..table import rule_for
 from ..value import Taylor, varies
@@ -33,8 +35,27 @@ def _matmul(a: Any, b: Any) -> Tensor:
         A = with_axes(a.coefficients, ndim)
         return Taylor(_cauchy(torch.matmul, A, b.coefficients) if varies(b) else A @ b)
     if a.layout != torch.strided:
-        return Taylor(torch.stack([a @ term for term in b.coefficients]))
+        return _sparse_times(a, b)
     return Taylor(a @ with_axes(b.coefficients, ndim))
+
+
+def _sparse_times(a: Tensor, b: Taylor) -> Tensor:
+    B = b.coefficients
+    if a.ndim != 2 or b.ndim != 2 or a.shape[1] != len(b) or not is_functorch_wrapped_tensor(B):
+        return Taylor(torch.stack([a @ term for term in B]))
+    # vmap has no rule for a sparse product, and the drivers run their directions under it.
+    with nullcontext() if is_functorch_wrapped_tensor(a) else torch._C._DisableFuncTorch():
+        entries = a.to_sparse_coo().coalesce()  # a transform would ask CSR for its strides
+        (rows, columns), values = entries.indices(), entries.values()
+    terms = values.unsqueeze(-1) * B[:, columns]
+    return Taylor(terms.new_zeros(len(B), len(a), B.shape[-1]).index_add(1, rows, terms))
+
+
+@rule_for("addbmm")
+def _addbmm(x: Tensor, a: Tensor, b: Tensor, **scales: Any) -> Tensor:
+    if a.ndim != 3 or b.ndim != 3 or len(a) != len(b):
+        raise RuntimeError("addbmm needs two batches of matrices, of one length.")
+    return torch.addmm(x, a.transpose(0, 1).flatten(1), b.flatten(0, 1), **scales)
 
 
 @rule_for("vdot")

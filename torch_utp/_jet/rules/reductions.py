@@ -26,15 +26,18 @@ def _prod(x: Tensor, dim: int | None = None, keepdim: bool = False, *, dtype: An
     return x.movedim(0, dim) if keepdim else x[0]
 
 
-@rule_for("cumprod")
-def _cumprod(x: Tensor, dim: int, *, dtype: Any = None) -> Tensor:
-    x = x.to(dtype or x.dtype)
+def _scan(combine: Any, x: Tensor, dim: int) -> Tensor:
     if x.ndim == 0:
         return x
     x, reach = x.movedim(dim, 0), 1
     while reach < len(x):
-        x, reach = torch.cat([x[:reach], x[reach:] * x[:-reach]]), 2 * reach
+        x, reach = torch.cat([x[:reach], combine(x[reach:], x[:-reach])]), 2 * reach
     return x.movedim(0, dim)
+
+
+@rule_for("cumprod")
+def _cumprod(x: Tensor, dim: int, *, dtype: Any = None) -> Tensor:
+    return _scan(torch.mul, x.to(dtype or x.dtype), dim)
 
 
 def _squared_magnitude(x: Tensor) -> Tensor:
@@ -103,6 +106,14 @@ def _cdist(a: Tensor, b: Tensor, p: float = 2, compute_mode: Any = None) -> Tens
     return _norm(a.unsqueeze(-2) - b.unsqueeze(-3), p, [-1])
 
 
+@rule_for("pdist")
+def _pdist(x: Tensor, p: float = 2) -> Tensor:
+    if x.ndim != 2 or p < 0:
+        raise RuntimeError("pdist needs a tensor of two dimensions, and a p that is not negative.")
+    first, second = torch.triu_indices(len(x), len(x), 1, device=x.device)
+    return _norm(x[first] - x[second], p, [-1])
+
+
 def _shift(x: Tensor, dim: Any) -> Tensor:
     """The constant to subtract so that no exponential overflows."""
     x0 = base_point(x).detach().real
@@ -121,6 +132,21 @@ def _logaddexp(a: Tensor, b: Tensor) -> Tensor:
     dtype = torch.result_type(a, b)
     total: Any = _logsumexp(torch.stack(torch.broadcast_tensors(a, b)).to(dtype), [0])
     return Taylor(with_value(torch.logaddexp(base_point(a), base_point(b)), total.coefficients))
+
+
+@rule_for("logaddexp2")
+def _logaddexp2(a: Tensor, b: Tensor) -> Tensor:
+    dtype, unit = torch.result_type(a, b), math.log(2)
+    return _logaddexp(a.to(dtype) * unit, b.to(dtype) * unit) / unit
+
+
+@rule_for("logcumsumexp")
+def _logcumsumexp(x: Tensor, dim: int) -> Tensor:
+    def combine(a: Tensor, b: Tensor) -> Tensor:
+        masked = base_point(a).real.isneginf() & base_point(b).real.isneginf()
+        return torch.where(masked, a, _logaddexp(torch.where(masked, 0, a), b))
+
+    return _scan(combine, x, dim)
 
 
 @rule_for("_log_softmax")
