@@ -64,8 +64,8 @@ struct Eigh {
       pin_signs(team, D, n, V);
     }
 
-    Mask<T> overflow = !is_finite(largest(team, n, w[D - 1].data));
-    if (wants_vectors) overflow = not_finite(team, 1, n, n, V[D - 1], problem.scratch) || overflow;
+    Mask<T> overflow = check_overflow(team, D, 1, n, w, problem.scratch);
+    if (wants_vectors) overflow = check_overflow(team, D, n, n, V, problem.scratch) || overflow;
     const Mask<T> lost = bad || failed;
     if (any(lost)) team.each(n, [&](int j) { determined[j] = select(lost, zero, determined[j]); });
     spoil(team, lost, D, 1, n, w);

@@ -87,6 +87,24 @@ UTP_FN void spoil(const Team& team, Mask<T> bad, int D, int m, int n, View<T> X)
   if (any(bad)) fill_with_nan(team, bad, D, m, n, X);
 }
 
+template <class Team, class T>
+UTP_RARE void spoil_from_overflow(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
+  Mask<T> overflow = nowhere<T>();
+  for (int d = 0; d < D; ++d) {
+    overflow = not_finite(team, 1, m, n, X[d], scratch) || overflow;
+    fill_with_nan(team, overflow, 1, m, n, X[d]);
+  }
+}
+
+// Returns where a series has overflowed, which its last coefficient shows. There, all coefficients
+// from the first that is not finite become NaN, for their finite entries cannot be trusted.
+template <class Team, class T>
+UTP_FN Mask<T> check_overflow(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
+  const Mask<T> overflow = not_finite(team, 1, m, n, X[D - 1], scratch);
+  if (any(overflow)) spoil_from_overflow(team, D, m, n, X, scratch);
+  return overflow;
+}
+
 // `status` where `mask` holds, and `otherwise` elsewhere.
 template <class T>
 UTP_FN T flag(Mask<T> mask, Status status, T otherwise = all<T>(0)) {

@@ -45,8 +45,8 @@ struct Qr {
     Mask<T> deficient = nowhere<T>();
     if (D > 1) deficient = invert_upper(team, m, n, R, inverse, scratch);
     for (int d = 1; d < D; ++d) lift(team, d);
-    Mask<T> overflow = not_finite(team, 1, m, n, Q[D - 1], scratch);
-    overflow = not_finite(team, 1, n, n, R[D - 1], scratch) || overflow;
+    Mask<T> overflow = check_overflow(team, D, m, n, Q, scratch);
+    overflow = check_overflow(team, D, n, n, R, scratch) || overflow;
     spoil(team, deficient, D - 1, m, n, Q[1]);
     spoil(team, deficient, D - 1, n, n, R[1]);
     spoil(team, bad, D, m, n, Q);

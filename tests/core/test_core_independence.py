@@ -2,9 +2,9 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-import core_support
 import pytest
 import torch
+from core_support import every_kernel
 from references import (
     assert_identical,
     randn,
@@ -14,18 +14,9 @@ from references import (
     with_eigenvalues,
 )
 
-from torch_utp._backends import Status, choice
+from torch_utp._backends import choice
 
 SIZES = [2, 3, 4, 5, 10, 18]
-
-
-def every_kernel(A, B):
-    """Where QR overflows, only its info is promised, not which of the entries become NaN."""
-    results = core_support.every_kernel(A, B)
-    overflowed = results[-4][0] == Status.NOT_FINITE
-    for index in 0, 1, 6:
-        results[index][1:, overflowed] = 0
-    return results
 
 
 def mixture(N, dtype, D=4):

@@ -13,7 +13,7 @@ from ..._symmetry import hermitian
 from ..codes import Status
 from ..memory import new
 from . import relaxed
-from .guards import largest, may_hold, power_of_two, spoil
+from .guards import check_overflow, largest, may_hold, power_of_two, spoil
 from .matmul import convolve
 
 
@@ -82,8 +82,10 @@ def _decompose(
     solution = _solve(S, U, len(A), sizes, torch.zeros_like(sizes[0]), rtol, levels)
     if V is not None and (V.is_complex() or solution.L is not None):
         _pin_phases(solution)
-    finite = largest(solution.w[-1], -1).isfinite() & largest(solution.V[-1]).isfinite()
-    info.masked_fill_(bad | ~finite, Status.NOT_FINITE)
+    overflow = check_overflow(solution.w.unsqueeze(-2))
+    if V is not None:
+        overflow |= check_overflow(V)
+    info.masked_fill_(bad | overflow, Status.NOT_FINITE)
     info.masked_fill_(solution.failed, Status.NOT_CONVERGED)
     solution.failed |= bad
     spoil(solution.failed, solution.w, solution.V)

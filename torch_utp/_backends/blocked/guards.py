@@ -27,3 +27,12 @@ def spoil(bad: Tensor, *polynomials: Tensor) -> None:
     if may_hold(bad):
         for X in polynomials:
             X.masked_fill_(bad.view(-1, *[1] * (X.dim() - 2)), torch.nan)
+
+
+def check_overflow(X: Tensor) -> Tensor:
+    """Which items overflowed. They become NaN from their first coefficient that is not finite."""
+    overflow = ~largest(X[-1]).isfinite()
+    if may_hold(overflow):
+        lost = (~largest(X).isfinite()).cummax(0).values
+        X.masked_fill_(lost[..., None, None], torch.nan)
+    return overflow

@@ -7,7 +7,7 @@ from ..._series import flip
 from ..._symmetry import hermitian
 from ..._thresholds import rank_rtol
 from ..codes import Signs, Status
-from .guards import largest, may_hold, power_of_two, spoil
+from .guards import check_overflow, largest, may_hold, power_of_two, spoil
 from .matmul import convolve
 from .panels import times_upper
 
@@ -21,7 +21,7 @@ def qr(A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
         _lift(A, Q, R, inverse)
         spoil(deficient, Q[1:], R[1:])
         info.masked_fill_(deficient, Status.RANK_DEFICIENT)
-    overflow = (info == 0) & ~(largest(Q[-1]).isfinite() & largest(R[-1]).isfinite())
+    overflow = (info == 0) & (check_overflow(Q) | check_overflow(R))
     info.masked_fill_(bad | overflow, Status.NOT_FINITE)
     spoil(bad, Q, R)
 
