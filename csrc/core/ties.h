@@ -17,6 +17,12 @@
 
 namespace utp::UTP_TARGET {
 
+// f(size). A team for tiny matrices overloads this, to make the size of a block a constant.
+template <class Team, class F>
+UTP_FN auto with_size(const Team&, int size, F f) {
+  return f(size);
+}
+
 template <class Team, class T>
 struct Ties {
   using Limits = Thresholds<T>;
@@ -77,7 +83,9 @@ struct Ties {
         for (int end = begin + 2; end <= n && any(labels[end - 1] == start); ++end) {
           Mask<T> lanes = labels[end - 1] == start;
           if (end < n) lanes = lanes && !(labels[end] == start);
-          if (any(lanes)) failed = split(team, level, begin, end - begin, lanes, rtol) || failed;
+          if (!any(lanes)) continue;
+          const auto solve = [&](int m) { return split(team, level, begin, m, lanes, rtol); };
+          failed = with_size(team, end - begin, solve) || failed;
         }
       }
     }

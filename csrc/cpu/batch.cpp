@@ -39,10 +39,14 @@ const std::vector<Target>& targets() {
 std::int64_t ceiling(std::int64_t a, std::int64_t b) { return (a + b - 1) / b; }
 
 // A full pack costs less for each matrix than vectors within it do, until it outgrows the cache.
-// Measured, that share is close to the fourth root of the pack's workspace over 3 MiB.
+// Measured, that share is close to the fourth root of the pack's workspace over a limit, which is
+// higher for kernels with more scalar work.
 Plan choose(const Job& job, Planner* planner, int threads) {
   const Plan across = planner(job, Layout::kAcross);
-  const double share = std::sqrt(std::sqrt(double(across.fast_bytes) / (3 << 20)));
+  const double limit = job.kernel == Kernel::kEigh     ? 3e6
+                       : job.kernel == Kernel::kMatmul ? 4e5
+                                                       : 1.6e6;
+  const double share = std::sqrt(std::sqrt(across.fast_bytes / limit));
   const double cost = ceiling(ceiling(job.batch, across.group), threads) * across.group * share;
   return cost <= ceiling(job.batch, threads) ? across : planner(job, Layout::kWithin);
 }

@@ -4,6 +4,7 @@
 #include "across.h"
 #include "io.h"
 #include "plan.h"
+#include "tiny.h"
 #include "within.h"
 
 #define UTP_JOIN(a, b) a##b
@@ -29,12 +30,11 @@ void run_any_size(const Job& job, std::int64_t begin, std::int64_t end, void* fa
   run_items<Tag, Team, T, Io>(job, job.shape, begin, end, fast, rare);
 }
 
-// Inlined whole with a constant size, the loops unroll and the matrices stay in registers.
 template <class Tag, int N>
 __attribute__((flatten, nonnull)) void run_tiny(const Job& job, std::int64_t begin,
                                                 std::int64_t end, void* fast, void* rare) {
-  run_items<Tag, SerialTeam<P>, P, AcrossIo<R, N>>(job, {job.shape.D, N, N, N}, begin, end, fast,
-                                                   rare);
+  run_items<Tag, TinyTeam<R>, P, AcrossIo<R, N>>(job, {job.shape.D, N, N, N}, begin, end, fast,
+                                                 rare);
 }
 
 template <class Tag, class Team, class T>
@@ -54,9 +54,9 @@ Plan UTP_PLANNER(UTP_REAL)(const Job& job, Layout layout) {
 #ifdef UTP_TINY_SIZES
     const Shape s = job.shape;
     if (s.M == s.N && s.K == s.N) {
-      if (s.N == 2) return plan_for<Tag, SerialTeam<P>, P>(job, run_tiny<Tag, 2>);
-      if (s.N == 3) return plan_for<Tag, SerialTeam<P>, P>(job, run_tiny<Tag, 3>);
-      if (s.N == 4) return plan_for<Tag, SerialTeam<P>, P>(job, run_tiny<Tag, 4>);
+      if (s.N == 2) return plan_for<Tag, TinyTeam<R>, P>(job, run_tiny<Tag, 2>);
+      if (s.N == 3) return plan_for<Tag, TinyTeam<R>, P>(job, run_tiny<Tag, 3>);
+      if (s.N == 4) return plan_for<Tag, TinyTeam<R>, P>(job, run_tiny<Tag, 4>);
     }
 #endif
     return plan_for<Tag, AcrossTeam<R>, P>(job, run_any_size<Tag, AcrossTeam<R>, P, AcrossIo<R>>);

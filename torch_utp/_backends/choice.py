@@ -37,7 +37,7 @@ def backend_for(kernel: str, A: Tensor, columns: int = 0) -> Any:
         return blocked
     if _forced is not None:
         return _named(A.device.type)[_forced]
-    D, _, M, N = A.shape
-    if A.is_cpu and cpu.suits(kernel, D, M, N, columns or N):
+    _, batch, M, N = A.shape
+    if A.is_cpu and cpu.suits(kernel, batch, M, N, columns or N):
         return cpu.BEST
     return blocked

@@ -51,8 +51,13 @@ BACKENDS = {
 }
 
 
-def suits(kernel: str, D: int, M: int, N: int, K: int) -> bool:
-    """Whether the kernels beat the blocked backend. The batch and the threads play no part, so
-    that they cannot change an item's result.
+def suits(kernel: str, batch: int, M: int, N: int, K: int) -> bool:
+    """Whether the kernels beat the blocked backend.
+
+    Up to 1024×128 the batch and the threads play no part, so that they cannot change a result.
+    Beyond, the kernels stay ahead for a while if there is a matrix for each thread.
     """
-    return max(N, K) <= 128 and M <= 1024
+    if max(N, K) <= 128 and M <= 1024:
+        return True
+    busy = min(1.0, batch / torch.get_num_threads())
+    return kernel != "matmul" and N <= 320 * busy and M * N <= 2**17 * busy

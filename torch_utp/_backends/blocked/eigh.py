@@ -64,15 +64,11 @@ def _decompose(
     levels: int,
 ) -> _Solution:
     S, U = new(A, *A.shape) if V is None else V, new(A, *A.shape)
-    if uplo is None:
-        torch.add(torch.mul(A, 0.5, out=U), U.mH, out=S)
-    else:
-        S.copy_(hermitian(A, uplo))
-    sizes = largest(S)
+    checked = check and uplo is None
+    sizes, skew = _symmetrize(A, S, U[0], uplo, checked)
     bad = ~sizes.isfinite().all(0)
     info.zero_()
-    if check and uplo is None:
-        skew = largest(torch.sub(A, S, out=U))
+    if checked:
         unsymmetric = (2 * skew > _thresholds.ASYMMETRY * sizes.cummax(0).values).any(0)
         info.masked_fill_(unsymmetric & ~bad, Status.UNSYMMETRIC)
     if may_hold(bad):
@@ -91,6 +87,23 @@ def _decompose(
     spoil(solution.failed, solution.w, solution.V)
     solution.determined.masked_fill_(solution.failed[:, None], 0)
     return solution
+
+
+def _symmetrize(
+    A: Tensor, S: Tensor, scratch: Tensor, uplo: str | None, checked: bool
+) -> tuple[Tensor, Tensor]:
+    """Fill S. Returns the largest entry of each coefficient and, if checked, of its skew part."""
+    sizes, skew = A.real.new_empty(A.shape[:2]), A.real.new_empty(A.shape[:2])
+    # One coefficient at a time, the passes find it in the cache.
+    for d, (given, symmetric) in enumerate(zip(A, S, strict=True)):
+        if uplo is None:
+            torch.add(torch.mul(given, 0.5, out=scratch), scratch.mH, out=symmetric)
+        else:
+            symmetric.copy_(hermitian(given, uplo))
+        sizes[d] = largest(symmetric)
+        if checked:
+            skew[d] = largest(torch.sub(given, symmetric, out=scratch))
+    return sizes, skew
 
 
 def _signs(V0: Tensor) -> Tensor:

@@ -22,6 +22,13 @@ def may_hold(mask: Tensor) -> bool:
     return not mask.is_cpu or bool(mask.any())
 
 
+def not_finite(X: Tensor) -> Tensor:
+    """Which items of a polynomial hold a NaN or an infinity."""
+    # A sum is the quickest pass, but it can overflow by itself.
+    suspect = ~X.sum((-2, -1)).isfinite().all(0)
+    return ~largest(X).isfinite().all(0) if may_hold(suspect) else suspect
+
+
 def spoil(bad: Tensor, *polynomials: Tensor) -> None:
     """Fill the marked items with NaN."""
     if may_hold(bad):
@@ -31,7 +38,7 @@ def spoil(bad: Tensor, *polynomials: Tensor) -> None:
 
 def check_overflow(X: Tensor) -> Tensor:
     """Which items overflowed. They become NaN from their first coefficient that is not finite."""
-    overflow = ~largest(X[-1]).isfinite()
+    overflow = not_finite(X[-1:])
     if may_hold(overflow):
         lost = (~largest(X).isfinite()).cummax(0).values
         X.masked_fill_(lost[..., None, None], torch.nan)

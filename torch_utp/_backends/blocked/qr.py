@@ -7,13 +7,13 @@ from ..._series import flip
 from ..._symmetry import hermitian
 from ..._thresholds import rank_rtol
 from ..codes import Signs, Status
-from .guards import check_overflow, largest, may_hold, power_of_two, spoil
+from .guards import check_overflow, largest, may_hold, not_finite, power_of_two, spoil
 from .matmul import convolve
 from .panels import times_upper
 
 
 def qr(A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
-    bad = ~largest(A).isfinite().all(0)
+    bad = not_finite(A)
     _factor(A[0].masked_fill(bad[:, None, None], 0) if may_hold(bad) else A[0], Q[0], R[0], signs)
     info.zero_()
     if len(A) > 1:
@@ -27,9 +27,18 @@ def qr(A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
 
 
 def _factor(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
-    scale = power_of_two(largest(A0, -2)).unsqueeze(-2)
-    reflectors, tau = torch.geqrf(A0 / scale)
-    torch.mul(reflectors[:, : A0.shape[-1]].triu(), scale, out=R0)
+    N = A0.shape[-1]
+    # Not every LAPACK guards its norms, so the columns are scaled, unless we can see that no square
+    # came near the ends of the range.
+    moderate = False
+    if A0.is_cpu:
+        reflectors, tau = torch.geqrf(A0)
+        sizes, limits = largest(R0.copy_(reflectors[:, :N]).triu_(), -2), torch.finfo(A0.dtype)
+        moderate = bool(((sizes > limits.tiny**0.25) & (sizes < limits.max**0.25)).all())
+    if not moderate:
+        scale = power_of_two(largest(A0, -2)).unsqueeze(-2)
+        reflectors, tau = torch.geqrf(A0 / scale)
+        torch.mul(reflectors[:, :N].triu(), scale, out=R0)
     Q0.copy_(torch.linalg.householder_product(reflectors, tau))
     if signs == Signs.POSITIVE:
         sign = torch.where(R0.diagonal(0, -2, -1).real < 0, -1, 1)
