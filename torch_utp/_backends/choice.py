@@ -6,24 +6,33 @@ from typing import Any
 
 from torch import Tensor
 
-from . import blocked, cpu
+from . import blocked, cpu, cuda
 
 _forced: str | None = None
 
 
-def _named(device: str) -> dict[str, Any]:
+def named(device: str) -> dict[str, Any]:
+    """The backends that can run on a type of device."""
+    if device == "cuda" and cuda.MISSING is None:
+        return {"blocked": blocked} | cuda.BACKENDS
     return {"blocked": blocked} | (cpu.BACKENDS if device == "cpu" else {})
 
 
 def available(device: str) -> list[str]:
     """The names of the backends that can run on a type of device."""
-    return list(_named(device))
+    return list(named(device))
 
 
 @contextlib.contextmanager
 def forced(name: str) -> Iterator[None]:
-    """Use one backend for real tensors of every size, in all threads. For tests and benchmarks."""
+    """Use one backend for real tensors of every size, in all threads. For tests and benchmarks.
+
+    Tensors on a device that it cannot serve keep their usual backend.
+    """
     global _forced
+    names = named("cpu") | named("cuda")
+    if name not in names:
+        raise ValueError(f"torch_utp has no backend {name!r} here. Use one of {list(names)}.")
     before, _forced = _forced, name
     try:
         yield
@@ -35,9 +44,11 @@ def backend_for(kernel: str, A: Tensor, columns: int = 0) -> Any:
     """The backend for a first operand ``(D, batch, M, N)``. A product also gives its columns."""
     if A.is_complex():
         return blocked
-    if _forced is not None:
-        return _named(A.device.type)[_forced]
+    if _forced is not None and (backend := named(A.device.type).get(_forced)):
+        return backend
     _, batch, M, N = A.shape
     if A.is_cpu and cpu.suits(kernel, batch, M, N, columns or N):
         return cpu.BEST
+    if A.is_cuda and cuda.suits(kernel, A, columns or N):
+        return cuda.BEST
     return blocked
