@@ -1,0 +1,106 @@
+// A grid of real threads. Only barriers order them, so ThreadSanitizer sees any that is missing.
+#include "threads.h"
+
+#include <pthread.h>
+
+#include <atomic>
+#include <cstdio>
+#include <cstdlib>
+#include <deque>
+#include <map>
+#include <thread>
+#include <vector>
+
+#include "cuda_runtime.h"
+
+namespace {
+
+void require(bool condition, const char* complaint) {
+  if (condition) return;
+  std::fprintf(stderr, "%s\n", complaint);
+  std::_Exit(1);
+}
+
+// Two barriers take turns. With one, a thread that wakes late would seem to ThreadSanitizer to
+// follow all that the others did before they came back, and most races would stay hidden.
+class Barrier {
+ public:
+  explicit Barrier(int size) : size_(size) {
+    for (pthread_barrier_t& turn : turns_) pthread_barrier_init(&turn, nullptr, size);
+  }
+  ~Barrier() {
+    for (pthread_barrier_t& turn : turns_) pthread_barrier_destroy(&turn);
+  }
+
+  // A thread waits once more when it ends. That turns a hang into a complaint.
+  void wait(int count, bool ending) {
+    std::atomic<int>& ended = ended_[count % 2];
+    if (ending) ended.fetch_add(1, std::memory_order_relaxed);
+    pthread_barrier_wait(&turns_[count % 2]);
+    require(ended.load(std::memory_order_relaxed) == (ending ? size_ : 0),
+            "divergent barrier: a thread ended while others waited for it");
+  }
+
+ private:
+  int size_;
+  pthread_barrier_t turns_[2];
+  std::atomic<int> ended_[2] = {0, 0};
+};
+
+struct Block {
+  // Shared memory starts as NaN, which spreads to the results if it is used before it is written.
+  Block(int threads, std::size_t shared_bytes) : shared(shared_bytes, char(0xff)), whole(threads) {
+    for (unsigned width = 1; width <= 32; width *= 2)
+      for (unsigned lane = 0; lane < 32; lane += width)
+        lanes.try_emplace(unsigned(((1ull << width) - 1) << lane), width);
+  }
+
+  std::vector<char> shared;
+  Barrier whole;
+  std::map<unsigned, Barrier> lanes;  // of the first warp, by mask
+};
+
+struct Thread {
+  Block* block;
+  int skipped, met;
+  Barrier* barrier;
+  int waited;
+};
+thread_local Thread self;
+
+void wait_at(Barrier& barrier) {
+  require(!self.barrier || self.barrier == &barrier, "a thread changed its barrier or its mask");
+  self.barrier = &barrier;
+  if (++self.met != self.skipped) barrier.wait(self.waited++, false);
+}
+
+}  // namespace
+
+char* dynamic_shared_memory() { return self.block->shared.data(); }
+
+void __syncthreads() { wait_at(self.block->whole); }
+
+void __syncwarp(unsigned mask) {
+  require(blockDim.x * blockDim.y == 32, "__syncwarp in a block that is not one whole warp");
+  require(mask >> (threadIdx.y * blockDim.x + threadIdx.x) & 1, "a lane is not in its own mask");
+  const auto found = self.block->lanes.find(mask);
+  require(found != self.block->lanes.end(), "a mask is not an aligned run of lanes");
+  wait_at(found->second);
+}
+
+void run_grid(dim3 grid, dim3 block, std::size_t shared_bytes, int skipped,
+              const std::function<void()>& kernel) {
+  const unsigned size = block.x * block.y;
+  std::deque<Block> blocks;
+  for (unsigned b = 0; b < grid.x; ++b) blocks.emplace_back(size, shared_bytes);
+  std::vector<std::thread> threads;
+  for (unsigned t = 0; t < grid.x * size; ++t)
+    threads.emplace_back([&, t] {
+      gridDim = grid, blockDim = block;
+      blockIdx = {t / size, 0, 0}, threadIdx = {t % block.x, t % size / block.x, 0};
+      self = {&blocks[blockIdx.x], skipped, 0, nullptr, 0};
+      kernel();
+      if (self.barrier) self.barrier->wait(self.waited, true);
+    });
+  for (std::thread& thread : threads) thread.join();
+}
