@@ -1,0 +1,28 @@
+#!/usr/bin/env bash
+# Builds one wheel, and runs it outside the checkout under two versions of torch: that of the given
+# Python, and a CUDA build in a temporary environment (a download of several gigabytes).
+#
+#   scripts/check_wheel.sh PYTHON [WHEEL]
+set -euo pipefail
+python=$(realpath --no-symlinks "$(command -v "$1")")
+wheel=${2:+$(realpath "$2")}
+other=${OTHER_TORCH:-torch==2.14.1}
+cd "$(dirname "$0")/.."
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+if [[ -z $wheel ]]; then
+  "$python" -m pip wheel --quiet --no-deps --wheel-dir "$scratch" .
+  wheel=$(echo "$scratch"/*.whl)
+fi
+"$python" -m pip install --quiet --no-deps --target "$scratch/package" "$wheel"
+"$python" -m venv "$scratch/other"
+"$scratch/other/bin/python" -m pip install --quiet --no-compile "$other" numpy
+
+cp scripts/use_wheel.py "$scratch"
+cd "$scratch"
+export PYTHONPATH=$scratch/package
+"$python" -m torch_utp
+"$python" -W error::UserWarning use_wheel.py
+other/bin/python -m torch_utp
+other/bin/python -W error::UserWarning use_wheel.py --cuda-build
