@@ -14,7 +14,7 @@ from references import (
     with_eigenvalues,
 )
 
-from torch_utp._backends import choice
+from torch_utp._backends import choice, cpu
 
 SIZES = [2, 3, 4, 5, 10, 18]
 
@@ -59,12 +59,12 @@ def test_the_batch_size_under_the_automatic_choice(dtype, N):
 
 
 @pytest.mark.parametrize("N", SIZES)
-def test_the_layout(backend, dtype, N):
-    if not backend.endswith("-within"):
-        pytest.skip("compared from the other layout")
-    A, B = mixture(N, dtype)
-    results = every_kernel(A, B)
-    with choice.forced(backend.replace("-within", "-across")):
+@pytest.mark.parametrize("instruction_set", cpu.INSTRUCTION_SETS)
+def test_the_layout(instruction_set, dtype, N):
+    A, B = (X.cpu() for X in mixture(N, dtype))
+    with choice.forced(f"{instruction_set}-within"):
+        results = every_kernel(A, B)
+    with choice.forced(f"{instruction_set}-across"):
         assert_identical(every_kernel(A, B), results)
 
 

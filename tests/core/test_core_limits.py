@@ -12,7 +12,7 @@ from core_support import every_kernel, gradient
 from references import assert_qr, full_rank, randn
 
 import torch_utp
-from torch_utp._backends import cpu
+from torch_utp._backends import choice, cpu
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="relies on Linux's virtual memory")
 
@@ -45,10 +45,11 @@ def test_a_very_tall_matrix_needs_no_square_factor():
     torch.testing.assert_close(A_bar, torch_utp.taylor(A[0], order=1))
 
 
-def test_a_workspace_too_large_to_index_raises(compiled):
-    A = torch.ones(1, 1, 1).expand(2**25, 1, 1)
+@pytest.mark.parametrize("name", cpu.BACKENDS)
+def test_a_workspace_too_large_to_index_raises(name):
+    A = torch.ones(1, 1, 1, device="cpu").expand(2**25, 1, 1)
     for f in torch_utp.qr, torch_utp.eigh, lambda A: torch_utp.matmul(A, A):
-        with pytest.raises(MemoryError, match=r"workspace.*fewer coefficients"):
+        with choice.forced(name), pytest.raises(MemoryError, match=r"workspace.*fewer coeff"):
             f(A)
 
 

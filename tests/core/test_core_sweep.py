@@ -1,4 +1,4 @@
-"""The defining equations over sizes, orders, batches and strides. The sanitizers run this file."""
+"""The defining equations over sizes, orders, batches and strides."""
 
 import itertools
 
@@ -109,7 +109,7 @@ def views(X):
 
 @pytest.mark.parametrize("N", [1, 3, 5])
 def test_strides(backend, dtype, N):
-    A, B = (full_rank(2, (9,), N, N, dtype) for _ in "AB")
+    A, B = (full_rank(2, (11,), N, N, dtype) for _ in "AB")
     for X, Y in zip(views(A), views(B), strict=True):
         before = [Z.resolve_neg().clone(memory_format=torch.contiguous_format) for Z in (X, Y)]
         results, expected = every_kernel(X, Y), every_kernel(*before)
@@ -121,7 +121,7 @@ def test_strides(backend, dtype, N):
 
 
 def test_strides_of_tall_matrices(backend, dtype):
-    A, Q_bar = (full_rank(2, (9,), 6, 2, dtype) for _ in "AB")
+    A, Q_bar = (full_rank(2, (11,), 19, 2, dtype) for _ in "AB")
     for X, Y in zip(views(A), views(Q_bar), strict=True):
         if X.stride(-1) and X.stride(-2):
             assert_qr(X, *torch_utp.qr(X), 100)
