@@ -125,6 +125,19 @@ def test_against_mpmath(backend, dtype, diagonal, second_order, determined):
     assert_solves(A.to(dtype), w, V, torch.tensor([determined]), 1000)
 
 
+@pytest.mark.parametrize(("D", "N"), [(6, 3), (4, 5)])
+def test_sparse_integer_series_in_any_frame(backend, dtype, D, N):
+    """These tie by accident in all kinds of ways, and some of their coefficients vanish."""
+    A = (torch.randint(-1, 2, (D, 150, N, N)) * (torch.rand(D, 150, N, N) < 0.2)).double()
+    A, U = A.triu() + A.triu(1).mT, orthogonal((150,), N)
+    w, V, _, determined = torch_utp.eigh_ex(A)
+    assert_eigh(A, w, V)
+    assert {0, D - 2, D - 1, D} <= set(determined.flatten().tolist())
+    rotated = torch_utp.eigh_ex((U @ A @ U.mT).to(dtype))
+    assert_close(rotated.eigenvalues, w, 1000)
+    assert torch.equal(rotated.determined, determined)
+
+
 def test_the_papers_example_at_every_distance_from_the_tie(backend):
     deltas = [0.0] + [10 ** (k / 8) for k in range(-128, -15)]
     A, w = (torch.stack(parts, 1) for parts in zip(*map(paper_example, deltas), strict=True))
