@@ -182,8 +182,9 @@ def assert_close(actual, expected, ulps=100):
 def assert_identical(actual, expected):
     """The same bits in each tensor of two tuples, except that any NaN stands for any other."""
     for X, Y in zip(actual, expected, strict=True):
-        torch.testing.assert_close(X, Y, rtol=0, atol=0, equal_nan=True)
-        assert (X.signbit() == Y.signbit())[~X.isnan()].all()
+        assert X.shape == Y.shape and X.dtype == Y.dtype
+        same = (X == Y) & (X.signbit() == Y.signbit()) | X.isnan() & Y.isnan()
+        assert same.all(), f"{X[~same]} differs from {Y[~same]}, first at {(~same).nonzero()[0]}"
 
 
 def _norms(X):
