@@ -21,7 +21,7 @@ GPUS := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/
 export TORCH_CUDA_ARCH_LIST := $(or $(sort $(GPUS)),7.5+PTX)
 endif
 
-.PHONY: build demo test lint sanitize packaging benchmark environment clean
+.PHONY: build demo test lint sanitize packaging benchmark wheel-check cuda-resources environment clean
 
 build: $(ENVIRONMENT)
 	"$(BIN)/python" setup.py --quiet build_ext --inplace
@@ -51,6 +51,12 @@ benchmark: build
 	  print(*extras['benchmark'], *extras['peers'], sep='\n')" > build/extras.txt
 	"$(BIN)/python" -m pip install --quiet -c requirements.txt -r build/extras.txt
 	"$(BIN)/python" -m benchmarks $(ARGS)
+
+wheel-check: $(TOOLS)
+	bash scripts/check_wheel.sh "$(BIN)/python"
+
+cuda-resources: build
+	"$(BIN)/python" scripts/cuda_resources.py
 
 environment: $(TOOLS)
 
