@@ -4,7 +4,7 @@ project(torch_utp LANGUAGES CXX)
 option(UTP_WERROR "Treat compiler warnings as errors" OFF)
 option(UTP_SANITIZE "Build the CPU module with ASan and UBSan" OFF)
 option(UTP_BASELINE_ONLY "Leave out the AVX2 and AVX-512 kernels" OFF)
-set(UTP_TINY_SIZES "" CACHE STRING "The instruction sets that unroll N = 2, 3 and 4, or none")
+set(UTP_TINY_SIZES "" CACHE STRING "The instruction sets that unroll the smallest sizes, or none")
 set(UTP_FLAGS "" CACHE STRING "Compiler flags that override those of the CPU module")
 
 set(CMAKE_CXX_STANDARD 17)

@@ -50,7 +50,7 @@ class Runner:
 
     def _outside(self, peer: str, call: tuple[Any, ...]) -> dict[str, Any]:
         """JAX's batched LAPACK can deadlock on few cores. Then both sides run on one core."""
-        if _PACKAGES[peer] != "jax" or self.hangs < 3:
+        if _PACKAGES[peer] != "jax" or self.hangs < 2:
             cell = self.peers.call(*call)
             if cell.get("skipped") != "timed out":
                 return cell
@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--budget", type=float, default=0.4, help="seconds to time each cell")
-    parser.add_argument("--timeout", type=float, default=40, help="seconds that end a cell")
+    parser.add_argument("--timeout", type=float, default=30, help="seconds that end a cell")
     parser.add_argument("--no-peers", action="store_true", help="leave out JAX and AlgoPy")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     options = parser.parse_args()

@@ -67,7 +67,10 @@ def compare(case: Case, peer: str, device: str, budget: float) -> dict[str, Any]
         theirs = contenders.PEERS[peer](case, A, _with_signs(case, cotangents, signs))
         expected = [X.detach() for X in contenders.ours(case, A, cotangents)()]
     difference = _difference(case, expected, _tensors(theirs(), expected))
-    if not difference < 10 * torch.finfo(A.dtype).eps ** 0.5:
+    # Two right answers differ by some multiple of what rounding the input does to one of them.
+    nudged = part * (1 + torch.finfo(A.dtype).eps * torch.randn_like(part))
+    moved = _tensors(contenders.ours(case, nudged, cotangents)(), expected)
+    if not difference <= 1000 * _difference(case, expected, moved):
         return {"skipped": f"differs by {difference:.0e}"}
     seconds = race([contenders.ours(case, A, cotangents), theirs], budget)
     return {

@@ -37,6 +37,13 @@ __attribute__((flatten, nonnull)) void run_tiny(const Job& job, std::int64_t beg
                                                  rare);
 }
 
+template <class Tag, int N = 2>
+decltype(Plan::run) tiny_run(int size) {
+  if constexpr (N < kLargestTiny)
+    if (size > N) return tiny_run<Tag, N + 1>(size);
+  return run_tiny<Tag, N>;
+}
+
 template <class Tag, class Team, class T>
 Plan plan_for(const Job& job, decltype(Plan::run) run) {
   const Workspace<Team, T> space = measure<Tag, Team, T>(job.shape);
@@ -53,11 +60,8 @@ Plan UTP_PLANNER(UTP_REAL)(const Job& job, Layout layout) {
       return plan_for<Tag, WithinTeam<R>, R>(job, run_any_size<Tag, WithinTeam<R>, R, WithinIo<R>>);
 #ifdef UTP_TINY_SIZES
     const Shape s = job.shape;
-    if (s.M == s.N && s.K == s.N) {
-      if (s.N == 2) return plan_for<Tag, TinyTeam<R>, P>(job, run_tiny<Tag, 2>);
-      if (s.N == 3) return plan_for<Tag, TinyTeam<R>, P>(job, run_tiny<Tag, 3>);
-      if (s.N == 4) return plan_for<Tag, TinyTeam<R>, P>(job, run_tiny<Tag, 4>);
-    }
+    if (s.M == s.N && s.K == s.N && s.N >= 2 && s.N <= kLargestTiny)
+      return plan_for<Tag, TinyTeam<R>, P>(job, tiny_run<Tag>(s.N));
 #endif
     return plan_for<Tag, AcrossTeam<R>, P>(job, run_any_size<Tag, AcrossTeam<R>, P, AcrossIo<R>>);
   });

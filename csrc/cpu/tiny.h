@@ -1,11 +1,14 @@
-// Vectors across the batch for N = 2, 3 and 4. The kernels are inlined whole with a constant size,
-// so their loops unroll and small matrices stay in registers.
+// Vectors across the batch for the smallest sizes. The kernels are inlined whole with a constant
+// size, so their loops unroll and small matrices stay in registers.
 #pragma once
 
 #include "../core/team.h"
 #include "pack.h"
 
 namespace utp::UTP_TARGET {
+
+// Each size adds seconds to the build, and by N = 8 tiles are faster.
+constexpr int kLargestTiny = kVectorBytes == 64 ? 6 : 4;
 
 template <class R>
 struct TinyTeam : SerialTeam<Pack<R>> {
@@ -21,9 +24,7 @@ __attribute__((noinline, flatten)) auto with_constant_size(F f) {
 
 template <class R, class F>
 auto with_size(const TinyTeam<R>&, int size, F f) {
-  return size == 2   ? with_constant_size<2>(f)
-         : size == 3 ? with_constant_size<3>(f)
-                     : with_constant_size<4>(f);
+  return size == 2 ? with_constant_size<2>(f) : size == 3 ? with_constant_size<3>(f) : f(size);
 }
 
 }  // namespace utp::UTP_TARGET

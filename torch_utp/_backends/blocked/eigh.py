@@ -130,7 +130,7 @@ def _pin_phases(solution: _Solution) -> None:
 def _lapack(A0: Tensor) -> tuple[Tensor, Tensor]:
     """The decomposition of coefficient 0, with NaN for an item on which LAPACK fails."""
     try:
-        return torch.linalg.eigh(A0)
+        return torch.linalg.eigh(A0, UPLO="U")
     except torch.linalg.LinAlgError:
         if len(A0) == 1:
             return torch.full_like(A0[:, 0].real, torch.nan), torch.full_like(A0, torch.nan)
