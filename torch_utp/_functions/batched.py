@@ -1,6 +1,5 @@
 """What the operators of the matrix functions share: one batch axis, and changes of basis."""
 
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .._autograd.operator import Operator
-from .._backends import Flipped
-from .._backends.choice import backend_for
+from .._shared import flat, mm
 
 
 class Batched(Operator):
@@ -28,22 +26,6 @@ class Batched(Operator):
             given = (results,) if isinstance(results, Tensor) else results
             cls.fill(*(flat(X, A) if isinstance(X, Tensor) else X for X in (*given, A, *args)))
         return results
-
-
-def flat(X: Tensor, A: Tensor) -> Tensor:
-    """X with the batch axes, which it shares with the matrix polynomial A, merged into one."""
-    if A.dim() == 4:
-        return X
-    return X.reshape(len(X), math.prod(A.shape[1:-2]), *X.shape[A.dim() - 2 :])
-
-
-def mm(A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
-    """`torch.bmm` on the fastest backend. ``out`` is contiguous, and apart from A and B."""
-    if out is None:
-        out = A.new_empty((*A.shape[:-1], B.shape[-1]))
-    A = A.unsqueeze(0)
-    backend_for("matmul", A, B.shape[-1]).matmul(A, B.unsqueeze(0), out.unsqueeze(0), Flipped.NONE)
-    return out
 
 
 def sandwich(V: Tensor, X: Tensor, out: Tensor | None = None) -> Tensor:

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from .._autograd.operator import register
 from .._backends.blocked.guards import largest, spoil
+from .._shared import refuse
 from . import multiseries
 from .frechet import Frechet, directions
-from .spectrum import refuse
 
 # The polynomial of this degree is exact to rounding up to the norm _RADIUS.
 _DEGREE = {torch.float64: 12, torch.float32: 6}
@@ -95,6 +95,7 @@ class Exponential(Frechet):
         refuse(
             "expm",
             _hopeless(A[0], finite),
+            A,
             "the norm of A[0] is so large in {where} that rounding would leave no correct digit "
             "in its exponential. Use float64, or rescale the problem.",
         )
@@ -102,6 +103,7 @@ class Exponential(Frechet):
         refuse(
             "expm",
             finite & ~largest(F[0]).isfinite(),
+            A,
             "the exponential of A[0] overflows in {where}. Use float64, or subtract c I from A[0] "
             "and keep the factor exp(c) apart.",
         )

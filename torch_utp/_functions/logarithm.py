@@ -17,12 +17,12 @@ from torch import Tensor
 
 from .._autograd.operator import register
 from .._backends.blocked.guards import largest, power_of_two
+from .._shared import refuse
 from .._symmetry import hermitian
 from . import multiseries
 from .batched import from_basis, from_diagonal, into_basis
 from .exponential import exponential
 from .frechet import Frechet, directions
-from .spectrum import refuse
 from .steep import cancels, steep_power
 
 # The number of roots and the degree. They suffice for every condition number below 1/eps.
@@ -82,6 +82,7 @@ class LogOrPower(Frechet):
             refuse(
                 "powm",
                 (w[0, ..., 0 if p < 0 else -1] ** p).isinf(),
+                A,
                 "the power of A[0] overflows in {where}. Use float64, or divide A by a number c "
                 "and keep the factor c**p apart.",
             )

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from .. import _backends
-from .batched import doubled, half_over_sums, into_basis, mm
+from .._shared import mm
+from .batched import doubled, half_over_sums, into_basis
 
 _Index = tuple[int, int]
 

@@ -23,8 +23,9 @@ from torch import Tensor
 
 from .._autograd.matmul import product
 from .._autograd.operator import register, save
+from .._shared import mm
 from .._symmetry import hermitian
-from .batched import Batched, doubled, from_basis, from_diagonal, mm
+from .batched import Batched, doubled, from_basis, from_diagonal
 from .root import inverse
 from .sylvester import sylvester
 

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from .._autograd.operator import register
+from .._shared import mm
 from . import multiseries
-from .batched import doubled, from_basis, from_diagonal, mm
+from .batched import doubled, from_basis, from_diagonal
 from .frechet import Frechet, directions
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import _checks
 from .._autograd.matmul import product
 from .._series import constant
+from .._shared import symmetric_part
 from .._symmetry import hermitian
 from .exponential import matrix_exponential
 from .logarithm import log_or_power
@@ -18,7 +19,7 @@ from .polar_factors import polar_factors
 from .projector import projector
 from .root import inverse, root
 from .singular import singular_triples
-from .spectrum import DEFINITE, INVERTIBLE, SEPARATED, spectrum, symmetric_part
+from .spectrum import DEFINITE, INVERTIBLE, SEPARATED, spectrum
 
 
 class Polar(NamedTuple):

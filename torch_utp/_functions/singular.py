@@ -11,19 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _backends
 from .._autograd.operator import register
-from .._backends import Signs
 from .._backends.blocked.guards import largest, power_of_two
-from .batched import flat, mm
-from .spectrum import Hint, require_invertible
+from .._shared import Decision, flat, guess_svd
+from .spectrum import require_invertible
 
 
 def _through_gram(A: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Q, s, V, and the size of what they leave out."""
-    # Negating the Gram matrix puts the longest column of A V first.
-    V = _backends.eigh(mm(A.mH, A).neg_().unsqueeze(0), None, 0.0, False)[1]
-    Q, R, _ = _backends.qr(mm(A, V[0]).unsqueeze(0), Signs.POSITIVE, False)
+    Q, R, V = (X.unsqueeze(0) for X in guess_svd(A))
     diagonal = R.diagonal(0, -2, -1)
     s = diagonal.real.clone(memory_format=torch.contiguous_format)
     diagonal.zero_()
@@ -37,7 +33,7 @@ def _through_lapack(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return Q.masked_fill(bad, torch.nan), s * scale[:, 0], Vh.mH.masked_fill(bad, torch.nan)
 
 
-class Singular(Hint):
+class Singular(Decision):
     """Q, s and V, each with one coefficient, for a square or tall A of full rank."""
 
     schema = "singular_triples(Tensor A, str function) -> (Tensor, Tensor, Tensor)"
@@ -53,14 +49,14 @@ class Singular(Hint):
     def compute(A: Tensor, function: str) -> tuple[Tensor, Tensor, Tensor]:
         if A.numel() == 0:
             return Singular.fake(A)
-        A0 = flat(A[:1], A)[0]
+        A0 = flat(A[:1])[0]
         Q, s, V, rest = _through_gram(A0)
         allowed = (8 + A.shape[-1]) * torch.finfo(s.dtype).eps * s[0, :, 0]
         (redo,) = (~(rest < allowed)).nonzero(as_tuple=True)
         if len(redo) > 0:
             Q[0, redo], s[0, redo], V[0, redo] = _through_lapack(A0[redo])
         Q, s, V = (X.view(1, *A.shape[1:-2], *X.shape[2:]) for X in (Q, s, V))
-        require_invertible(function, s[0], A.shape[-2])
+        require_invertible(function, A, s[0])
         return Q, s, V
 
 

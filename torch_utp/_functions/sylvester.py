@@ -19,7 +19,8 @@ from torch import Tensor
 
 from .._autograd.matmul import product
 from .._autograd.operator import register, save
-from .batched import Batched, doubled, half_over_sums, mm, sandwich
+from .._shared import mm
+from .batched import Batched, doubled, half_over_sums, sandwich
 
 
 class Sylvester(Batched):

@@ -15,8 +15,8 @@ from .._autograd.matmul import product
 from .._autograd.operator import register
 from .._backends.blocked.guards import largest
 from .._backends.report import where
+from .._shared import Decision
 from .._thresholds import rank_rtol
-from .support import Decision
 
 
 def tolerance(function: str, name: str, value: float | Tensor, A: Tensor) -> Tensor:

@@ -19,13 +19,12 @@ from .._autograd import eigh as _eigh_operators
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
 from .._backends.blocked.guards import largest, spoil
-from .._backends.report import warn, where
 from .._eigh import Eigh
+from .._shared import checked_hermitian, flat, mm, refuse, symmetric_part
 from .._symmetry import fold, hermitian
-from .._thresholds import ASYMMETRY
 from .lu import singular
 from .substitution import solve_lower, solve_upper
-from .support import bmm, flat, identity_like, phases, refuse
+from .support import identity_like, phases
 
 
 def _phi(X: Tensor) -> Tensor:
@@ -38,8 +37,8 @@ def _lift(S: Tensor, L: Tensor) -> None:
         F = S[d]
         for k in range(1, d // 2 + 1):
             # Φ takes the Hermitian part, in which the terms k and d − k are equal.
-            F.sub_(bmm(L[k], L[d - k].mH), alpha=1 if 2 * k == d else 2)
-        L[d] = bmm(L[0], _phi(bmm(bmm(inverse, F), inverse.mH)))
+            F.sub_(mm(L[k], L[d - k].mH), alpha=1 if 2 * k == d else 2)
+        L[d] = mm(L[0], _phi(mm(mm(inverse, F), inverse.mH)))
 
 
 class Cholesky(Operator):
@@ -50,16 +49,8 @@ class Cholesky(Operator):
         result = A.new_empty(A.shape)
         if A.numel() == 0:
             return result
-        S, L = hermitian(flat(A)), flat(result)
-        sizes = largest(S).cummax(0).values
-        bad = ~sizes[-1].isfinite()
-        skew = (2 * largest(flat(A) - S) > ASYMMETRY * sizes).any(0) & ~bad
-        if skew.any():
-            warn(
-                f"torch_utp.{function}: {name} is far from symmetric in "
-                f"{where(skew.view(A.shape[1:-2]))}, and only its symmetric part is used. "
-                "Fill both triangles."
-            )
+        S, L = flat(checked_hermitian(A, function, name)), flat(result)
+        bad = ~largest(S, (0, 2, 3)).isfinite()
         L[0], info = torch.linalg.cholesky_ex(S[0])
         pivots, diagonal = L[0].diagonal(0, -2, -1).real.square(), S[0].diagonal(0, -2, -1).real
         message = (
@@ -120,7 +111,10 @@ def eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh
     _checks.shaped(function, "B", B, A.shape[-2:], "like A")
     A, _ = _checks.operands(function, A=A, B=B)
     rtol = _checks.tie_tolerance(function, rtol, A.dtype)
-    A, L = _checks.broadcast_batch(function, A=A, B=_cholesky(B, function, "B"))
-    w, Y, _, _ = _eigh_operators.eigh(solve_lower(L, solve_lower(L, A).mH), None, rtol, True)
+    A, L = _checks.broadcast_batch(
+        function, A=symmetric_part(A, function), B=_cholesky(B, function, "B")
+    )
+    reduced = hermitian(solve_lower(L, solve_lower(L, A).mH))
+    w, Y, _, _ = _eigh_operators.eigh(reduced, None, rtol, True)
     V = solve_upper(L.mH, Y)
     return Eigh(w, _series.multiply(V, phases(V)))

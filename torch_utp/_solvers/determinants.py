@@ -14,10 +14,10 @@ from torch import Tensor
 from .. import _checks, _series
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
+from .._shared import flat
 from .elimination import determinant, exponential, log_derivative
 from .lu import factor, permutation_sign
 from .substitution import inverse, invert
-from .support import flat
 
 
 class Slogdet(NamedTuple):

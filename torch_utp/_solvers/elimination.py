@@ -22,10 +22,11 @@ from torch import Tensor
 from .. import _series
 from .._autograd.matmul import product
 from .._backends.blocked.guards import largest, power_of_two, spoil
+from .._shared import flat, ldexp, mm, refuse
 from . import minors
 from .lu import factor, permutation_sign
 from .substitution import invert, substitute
-from .support import bmm, flat, identity_like, refuse
+from .support import identity_like
 
 # S always takes the first number of pivots, which is cheap, and never more than the second.
 _FEWEST, _MOST = 4, 14
@@ -60,17 +61,6 @@ def _product(factors: Tensor) -> tuple[Tensor, Tensor]:
     return factors.prod(-1), exponent
 
 
-def _scaled(X: Tensor, exponent: Tensor) -> Tensor:
-    """X 2^exponent, where the power alone may overflow."""
-    limit = -math.log2(torch.finfo(X.dtype).tiny)
-    for _ in range(3):
-        step = exponent.clamp(-limit, limit)
-        X, exponent = X * step.exp2(), exponent - step
-        if not exponent.any():
-            break
-    return X
-
-
 def _balance(A: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     """Scale the rows or columns that are large at t = 0, or small in every coefficient."""
     sizes = largest(A, axis)
@@ -102,7 +92,7 @@ def _diagonalize(A0: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def _between(X: Tensor, A: Tensor, Y: Tensor) -> Tensor:
-    return bmm(bmm(X.expand_as(A), A), Y.expand_as(A))
+    return mm(mm(X.expand_as(A), A), Y.expand_as(A))
 
 
 def _small_count(pivots: Tensor, D: int) -> tuple[int, Tensor]:
@@ -178,6 +168,6 @@ def determinant(A: Tensor, cofactors: bool) -> Tensor:
         orders = torch.arange(len(W), device=A.device).view(-1, 1, 1, 1)
         degree = (orders * (W != 0).any(-1, True).any(-2, True)).amax(0)
         result = result.masked_fill(orders > degree * (W.shape[-1] - cofactors), 0)
-    result = _scaled(result, exponent - rows - columns if cofactors else exponent)
+    result = ldexp(result, exponent - rows - columns if cofactors else exponent)
     spoil(bad, result)
     return result.contiguous()

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._autograd.operator import register
 from .._backends.blocked.guards import largest
+from .._shared import Decision, flat, refuse
 from .._thresholds import rank_rtol
-from .support import Decision, flat, refuse
 
 SINGULAR = (
     "A is singular to working precision at t = 0 in {where}. Use lstsq or pinv for a constant "

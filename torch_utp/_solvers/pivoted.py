@@ -15,11 +15,12 @@ from .._autograd.matmul import product
 from .._autograd.operator import register
 from .._backends.blocked.guards import largest, power_of_two
 from .._qr import qr
+from .._shared import Decision, flat, mm
 from .._thresholds import rank_rtol, tie_rtol
 from .constant_rank import checked, tolerance
 from .pseudoinverse import Tolerance, decompose
 from .substitution import solve_upper
-from .support import Decision, bmm, flat, identity_like
+from .support import identity_like
 
 # A free choice takes the first candidate that is this good, relative to the best. The share is no
 # simple fraction, so that rounding does not decide among the equal sizes of a simple matrix.
@@ -69,10 +70,10 @@ class Pivoting(Decision):
             taken[item, column], turns[item, column] = True, k
             q = W[item, :, column] / sizes[item, column, None]
             q = torch.where(alive[:, None], q, rows == fillers[:, k, None]).unsqueeze(-1)
-            q = q - bmm(Q[..., :k], bmm(Q[..., :k].mH, q))
+            q = q - mm(Q[..., :k], mm(Q[..., :k].mH, q))
             q = q / torch.linalg.vector_norm(q, dim=-2, keepdim=True)
             Q[..., k], room = q[..., 0], room - q[..., 0].abs().square()
-            W.addcmul_(q, bmm(q.mH, W), value=-1)[item, :, column] = 0
+            W.addcmul_(q, mm(q.mH, W), value=-1)[item, :, column] = 0
         order.copy_(turns.argsort(-1))
         return results
 
@@ -125,7 +126,9 @@ def qr_pivoted(A: Tensor, *, rtol: Tolerance = None) -> QRPivoted:
     """The coefficients of Q(t) and R(t) in ``A(t)[..., pivots] = Q(t) R(t)``, at constant rank.
 
     Each pivot is the column of ``A[0]`` that is farthest from the span of those before it. The rank
-    counts the distances above rtol times the first; the default is ``4 eps (4 + √max(M, N))``.
+    counts the distances above rtol times the first; the default is ``4 eps (4 + √K + K/64)`` for
+    K = max(M, N).
+
     Shapes are those of reduced `qr`, and the rows of R beyond the rank are zero. ``pivots`` has
     shape ``(*batch, N)``, and ``rank`` has shape ``batch``.
 

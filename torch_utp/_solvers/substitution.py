@@ -15,8 +15,9 @@ from torch import Tensor
 from .. import _series
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
+from .._shared import flat, mm, refuse
 from .lu import factor
-from .support import bmm, flat, identity_like, refuse
+from .support import identity_like
 
 
 def substitute(A: Tensor, B: Tensor, divide: Callable[[Tensor], Tensor]) -> Tensor:
@@ -32,7 +33,7 @@ def substitute(A: Tensor, B: Tensor, divide: Callable[[Tensor], Tensor]) -> Tens
     X = B.new_empty((items, D, N, K))
     X[:, 0] = divide(B[0])
     for d in range(1, D):
-        X[:, d] = divide(B[d] - bmm(row[..., -d * N :], X[:, :d].flatten(1, 2)))
+        X[:, d] = divide(B[d] - mm(row[..., -d * N :], X[:, :d].flatten(1, 2)))
     return X.transpose(0, 1).contiguous().view(shape)
 
 
@@ -42,7 +43,7 @@ def invert(A: Tensor, LU: Tensor, pivots: Tensor) -> Tensor:
     X0 = torch.linalg.lu_solve(LU, pivots, flat(identity[:1])[0])
     if len(A) == 1:
         return X0.contiguous().view(A.shape)
-    return substitute(A, identity, lambda F: bmm(X0, F))
+    return substitute(A, identity, lambda F: mm(X0, F))
 
 
 class Solve(Operator):

@@ -1,40 +1,9 @@
-"""What the solvers share: decisions read from values, errors, and a few series."""
+"""A few series that several solvers need."""
 
-import math
-from typing import Any
-
-import torch
 from torch import Tensor
 
-from .. import _backends, _series
-from .._autograd.operator import Operator
-from .._backends.report import where
+from .. import _series
 from .._thresholds import leading_entries
-
-
-class Decision(Operator):
-    """An operator of detached arguments. Its results are constants to every derivative."""
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.mark_non_differentiable(*([output] if isinstance(output, Tensor) else output))
-
-
-def refuse(function: str, failed: Tensor, like: Tensor, message: str) -> None:
-    """Raise if ``failed`` marks an item of the matrix polynomial ``like``."""
-    if failed.any():
-        text = message.format(where=where(failed.reshape(like.shape[1:-2])))
-        raise torch.linalg.LinAlgError(f"torch_utp.{function}: {text}")
-
-
-def flat(X: Tensor) -> Tensor:
-    """A matrix polynomial with exactly one batch axis; a view if X is contiguous."""
-    return X.reshape(X.shape[0], math.prod(X.shape[1:-2]), *X.shape[-2:])
-
-
-def bmm(X: Tensor, Y: Tensor) -> Tensor:
-    """A product inside an operator. On small matrices the kernels far outrun `torch.bmm`."""
-    return _backends.matmul(X[None], Y[None], _backends.Flipped.NONE)[0]
 
 
 def identity_like(A: Tensor) -> Tensor:

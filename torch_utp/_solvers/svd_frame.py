@@ -12,9 +12,8 @@ given, so nothing is divided by the gap between σ and its own mirror image −�
 import torch
 from torch import Tensor
 
-from .. import _backends
+from .._shared import guess_svd, mm
 from .._thresholds import block_labels, rank_rtol
-from .support import bmm
 
 # The label of the block of vanishing singular values, which leave their left vectors open.
 ZERO = -1
@@ -27,15 +26,13 @@ def is_small(A: Tensor) -> bool:
 def factor(A0: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """U, the singular values and V of finite matrices whose entries are near 1.
 
-    The kernels are far faster than LAPACK on small matrices. They guess V from AᴴA, which squares
-    the condition number, and factor A V = U R. The guess stands only where R is diagonal to working
-    precision, and at most its last entry is small.
+    The kernels are far faster than LAPACK on small matrices. Their guess stands only where R is
+    diagonal to working precision, and at most its last entry is small.
     """
     if not is_small(A0):
         U, s, Vh = torch.linalg.svd(A0, full_matrices=False)
         return U, s, Vh.mH.resolve_conj()
-    V = _backends.eigh(bmm(A0.mT, -A0)[None], "L", 0.0, False)[1][0]
-    U, R = (X[0] for X in _backends.qr(bmm(A0, V)[None], _backends.Signs.POSITIVE, False)[:2])
+    U, R, V = guess_svd(A0)
     s = R.diagonal(0, -2, -1).cummin(-1).values
     error = (R - torch.diag_embed(s)).flatten(1).abs().amax(-1)
     good = (error <= 8 * torch.finfo(s.dtype).eps * s[:, 0]) & (64 * s[:, -2:][:, 0] >= s[:, 0])
@@ -76,16 +73,16 @@ class Frame:
 
     def overlap(self, X: Tensor, Y: Tensor) -> Tensor:
         """The sum of X[k]ᴴ Y[k] over the first axis."""
-        return bmm(X.mH, Y).sum(0)
+        return mm(X.mH, Y).sum(0)
 
     def step(self, F: Tensor, G: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """X, Y and Uᴴ F. Inside the blocks, Uᴴ X is x and Vᴴ Y is y."""
-        f, g = bmm(self.U.mH, F), bmm(self.V.mH, G)
+        f, g = mm(self.U.mH, F), mm(self.V.mH, G)
         plus, minus = (f + g).div_(self.gaps), (f - g).div_(self.sums)
-        X = bmm(self.U, torch.where(self.tied, x, plus + minus))
+        X = mm(self.U, torch.where(self.tied, x, plus + minus))
         if self.tall:
-            outside = F - bmm(self.U, f)
-            outside -= bmm(self.U, bmm(self.U.mH, outside))
+            outside = F - mm(self.U, f)
+            outside -= mm(self.U, mm(self.U.mH, outside))
             zero = (self.labels == ZERO).unsqueeze(-2)
             X.add_(outside.div_(self.s.unsqueeze(-2)).masked_fill_(zero, 0))
-        return X, bmm(self.V, torch.where(self.tied, y, plus - minus)), f
+        return X, mm(self.V, torch.where(self.tied, y, plus - minus)), f

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _series
 from .._backends.blocked.guards import largest, power_of_two, spoil
-from .support import bmm
+from .._shared import mm
 from .svd_frame import ZERO, Frame, factor, label, vanishing
 from .svd_ties import split
 
@@ -19,10 +19,10 @@ def _lift(A: Tensor, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
     L, s = torch.empty_like(V), frame.s
     U[0], L[0], V[0] = frame.U, torch.diag_embed(s), frame.V
     for d in range(1, len(A)):
-        F, G = bmm(A[d], V[0]), bmm(A[d].mH, U[0])
+        F, G = mm(A[d], V[0]), mm(A[d].mH, U[0])
         for k in range(1, d):
-            F.add_(bmm(A[k], V[d - k])).sub_(bmm(U[d - k], L[k]))
-            G.add_(bmm(A[k].mH, U[d - k])).sub_(bmm(V[d - k], L[k].mH))
+            F.add_(mm(A[k], V[d - k])).sub_(mm(U[d - k], L[k]))
+            G.add_(mm(A[k].mH, U[d - k])).sub_(mm(V[d - k], L[k].mH))
         x, y = (-0.5 * frame.overlap(W[1:d], W[1:d].flip(0)) for W in (U, V))
         U[d], V[d], f = frame.step(F, G, x, y)
         L[d] = (f - x * s.unsqueeze(-2) + s.unsqueeze(-1) * y).masked_fill_(~frame.tied, 0)

@@ -18,7 +18,8 @@ from .. import _series
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
 from .._backends.report import warn, where
-from .support import Decision, flat, with_value
+from .._shared import Decision, flat
+from .support import with_value
 from .svd_frame import ZERO, is_small
 from .svd_lift import decompose, normalize
 from .svd_resolvent import or_zeros, overlap, resolve

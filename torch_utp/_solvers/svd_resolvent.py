@@ -22,7 +22,8 @@ from torch import Tensor
 
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
-from .support import bmm, flat, identity_like
+from .._shared import flat, mm
+from .support import identity_like
 from .svd_frame import ZERO, Frame
 
 
@@ -42,8 +43,8 @@ def _lift(
     for d in range(len(A)):
         left, right = rest_F[d], rest_G[d]
         for k in range(1, d + 1):
-            left.add_(bmm(A[k], Y[d - k])).addcmul_(X[d - k], s[k], value=-1)
-            right.add_(bmm(A[k].mH, X[d - k])).addcmul_(Y[d - k], s[k], value=-1)
+            left.add_(mm(A[k], Y[d - k])).addcmul_(X[d - k], s[k], value=-1)
+            right.add_(mm(A[k].mH, X[d - k])).addcmul_(Y[d - k], s[k], value=-1)
         x, y = (-frame.overlap(W[1 : d + 1], Z[:d].flip(0)) for W, Z in ((U, X), (V, Y)))
         X[d], Y[d], _ = frame.step(left, right, x, y)
     if frame.tall and len(A) > 1 and (zero := labels == ZERO).any():
