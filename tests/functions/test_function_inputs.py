@@ -98,6 +98,20 @@ def test_extreme_scales(name, D, dtype, scale):
     assert error(actual[1].double() * weight, gradient) < bound
 
 
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.float64, 1e200), (torch.float32, 1e24)])
+def test_terms_far_below_the_base_do_not_underflow(dtype, scale):
+    A = with_spectrum([1, 1, 2], 3)
+    units = torch.tensor([scale, 1, 1 / scale], dtype=A.dtype).view(-1, 1, 1)
+    actual = powm((A * units).to(dtype), 1.25).double() / units / scale**0.25
+    assert error(actual, powm(A, 1.25)) < 200 * torch.finfo(dtype).eps
+
+
+def test_slow_terms_beside_a_small_eigenvalue_do_not_overflow():
+    A0 = torch.tensor([1, 2.0**-18]).diag()
+    L = logm(taylor(A0, 2.0**-18 * torch.eye(2), order=12))
+    assert_close(L[1:, 1, 1], -((-1.0) ** torch.arange(1, 13)) / torch.arange(1, 13))
+
+
 @every_function
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 @pytest.mark.parametrize(("D", "d"), [(1, 0), (3, 0), (3, 1)])

@@ -10,6 +10,7 @@ with k square roots and a Taylor polynomial for log(I + Y). No step divides by a
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torch import Tensor
 
 from .._autograd.operator import register
 from .._backends.blocked.guards import largest, power_of_two
-from .._shared import refuse
+from .._shared import ldexp, refuse
 from .._symmetry import hermitian
 from . import multiseries
 from .batched import from_basis, from_diagonal, into_basis
@@ -70,6 +71,18 @@ def _power(X: Tensor, w: Tensor, p: float) -> Tensor:
     return F
 
 
+def _speedup(A: Tensor, moves: Sequence[Tensor], least: Tensor) -> Tensor:
+    """The powers of two, ``(D, items, 1, 1)``, of a longer unit of t for series that barely move.
+
+    No term of A gets larger than the ``least`` eigenvalue, and none of a direction than its first.
+    """
+    orders = torch.arange(len(A), device=A.device).view(-1, 1, 1, 1)
+    sizes = torch.stack([largest(X) for X in (A, *moves)]).log2()[..., None, None]
+    sizes[0, 0] = (least / A.shape[-1]).log2().view(-1, 1, 1)
+    room = ((sizes[:, :1] - sizes) / orders).where(sizes.isfinite() & (orders > 0), math.inf)
+    return orders * room.amin((0, 1)).nan_to_num(0, 0, 0).floor().clamp(min=0)
+
+
 class LogOrPower(Frechet):
     """The power p, which is no integer, or the logarithm for None. A[0] = V diag(w) Vᴴ."""
 
@@ -104,12 +117,18 @@ class LogOrPower(Frechet):
             term = into_basis(V, moves[0][0] if moves else A[1]).mul_(half)
             from_basis(V, term.mul_(_divided_differences(w, p).mul_(half)), F[-1])
             return
+        # Terms far smaller than the base would underflow, though the factor brings them back.
+        shifts = _speedup(A, moves, w[:, 0] * scale[:, 0, 0])
+        if shifts.any():
+            A, moves = ldexp(A, shifts), [ldexp(move, shifts) for move in moves]
         sizes = [power_of_two(largest(move, (0, 2, 3)))[:, None, None] for move in moves]
         for size in sizes:
             half = half * (size.sqrt() / scale.sqrt())
         units = [move / size for move, size in zip(moves, sizes, strict=True)]
         X = multiseries.with_base(multiseries.in_basis(V, A / scale, units), w)
-        Y = (_logarithm(X, w) if p is None else _power(X, w, p))[-1].mul_(half).mul_(half)
+        Y = (_logarithm(X, w) if p is None else _power(X, w, p))[-1]
+        half = ldexp(half, -shifts / 2)
+        Y.mul_(half).mul_(half)
         for d in range(0 if moves else 1, D):
             from_basis(V, Y[d], F[d])
 
