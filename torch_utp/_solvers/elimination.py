@@ -10,11 +10,13 @@ Only P is inverted. With the Schur complement S = E − C P⁻¹ B,
     det A = det P det S,
     adj A = det P (diag(P⁻¹, 0) det S + [−P⁻¹ B; I] adj S [−C P⁻¹, I]),
 
-and S is expanded in minors. A term of order below D lacks at most D pivots. If S holds that many,
-nothing that cancels is larger than a true term. S is kept smaller where the pivots are alike.
-"""
+and S, of at most four rows, is expanded in minors. A term of order below D lacks at most D pivots,
+so if S holds that many, no small pivot leaves terms that cancel.
 
-import math
+Terms still cancel if more pivots are small, or if P(t) is singular at a small t, as I + t B is
+for one large eigenvalue of B. So the work is done twice, with t in two units, which changes the
+rounding. Coefficients on which the two disagree are read from circles instead.
+"""
 
 import torch
 from torch import Tensor
@@ -22,14 +24,15 @@ from torch import Tensor
 from .. import _series
 from .._autograd.matmul import product
 from .._backends.blocked.guards import largest, power_of_two, spoil
-from .._shared import flat, ldexp, mm, refuse
-from . import minors
+from .._shared import flat, ldexp, mm
+from . import circles, minors
 from .lu import factor, permutation_sign
 from .substitution import invert, substitute
 from .support import identity_like
 
-# S always takes the first number of pivots, which is cheap, and never more than the second.
-_FEWEST, _MOST = 4, 14
+_MOST_MINORS = 4
+# Any number near 1 whose powers are no short binary fractions.
+_OTHER_UNIT = 0.9713
 
 
 def log_derivative(A: Tensor, inverse: Tensor) -> Tensor:
@@ -95,52 +98,57 @@ def _between(X: Tensor, A: Tensor, Y: Tensor) -> Tensor:
     return mm(mm(X.expand_as(A), A), Y.expand_as(A))
 
 
-def _small_count(pivots: Tensor, D: int) -> tuple[int, Tensor]:
-    """How many pivots S takes, and the items for which that is too few."""
-    N = pivots.shape[-1]
-    logs = torch.cat([pivots.abs().flip(-1).log2(), pivots.real.new_zeros(len(pivots), D)], -1)
-    precision = -math.log2(torch.finfo(logs.dtype).eps)
-    for count in range(min(N, D, _FEWEST), min(N, D, _MOST + 1)):
-        # The bits lost when a term divides by the smallest pivot of P in place of the next ones.
-        bits = (logs[:, count:D] - logs[:, count, None]).clamp(min=0).sum(-1)
-        if (bits <= precision / 5).all() or count == _MOST:
-            return count, ~(bits <= precision / 2)
-    return min(N, D), torch.zeros_like(logs[:, 0], dtype=torch.bool)
-
-
-def _eliminate(A: Tensor, like: Tensor, cofactors: bool) -> tuple[Tensor, Tensor]:
-    """The determinant or the cofactors, and a power of two by which to scale each item."""
-    D, N = len(A), A.shape[-1]
-    X, Y, pivots, sign = _diagonalize(A[0])
-    vanishes = (pivots == 0).sum(-1) > D
-    pivots = pivots.masked_fill(vanishes.unsqueeze(-1), 1)
-    count, failed = _small_count(pivots, D)
-    message = (
-        f"more than {_MOST} singular values of A[0] vanish or fall off steeply in {{where}}, which "
-        f"leaves too few digits at order {D - 1}. Ask for an order below {_MOST}."
-    )
-    refuse("det", failed, like, message)
-    n = N - count
-    X[:, :n] /= pivots[:, :n, None]
-    diagonal = torch.cat([torch.ones_like(pivots[:, :n]), pivots[:, n:]], -1)
-    A = torch.cat([torch.diag_embed(diagonal)[None], _between(X, A[1:], Y)])
+def _schur(A: Tensor, n: int, cofactors: bool) -> tuple[Tensor, Tensor]:
+    """det A or adj A, and P⁻¹, where P has n rows and is the identity at t = 0."""
     P, B, C, S = A[..., :n, :n], A[..., :n, n:], A[..., n:, :n], A[..., n:, n:]
     inverse = substitute(P, identity_like(P), lambda F: F)
     B = product(inverse, B)
-    S = S - product(C, B)
-    parts = [minors.expand(part, cofactors) for part in S.split(max(1, 2**22 // D >> count), 1)]
-    result = torch.cat([part[0] for part in parts], 1)[..., None, None]
-    if cofactors:
-        adjugate = torch.cat([part[1] for part in parts if part[1] is not None], 1).mT
+    result, small = minors.expand(S - product(C, B), cofactors)
+    result = result[..., None, None]
+    if small is not None:
         left = torch.cat([-B, identity_like(S)], -2)
         right = torch.cat([-product(C, inverse), identity_like(S)], -1)
-        adjugate = product(left, adjugate, right)
+        adjugate = product(left, small.mT, right)
         adjugate[..., :n, :n] += _series.multiply(result, inverse)
-        result = _between(Y, adjugate, X).mT
-    value, exponent = _product(pivots[:, :n])
-    det_P = exponential(log_derivative(P, inverse)) if D > 1 else 1
-    scale = (det_P * value * sign * ~vanishes).view(D, -1, 1, 1)
-    return _series.multiply(scale, result), exponent
+        result = adjugate
+    if len(A) > 1 and n > 0:
+        result = _series.multiply(exponential(log_derivative(P, inverse))[..., None, None], result)
+    return result, inverse
+
+
+def _eliminate(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The determinant or the cofactors, a power of two for each item, and the orders in doubt."""
+    D, N = len(A), A.shape[-1]
+    X, Y, pivots, sign = _diagonalize(A[0])
+    orders = torch.arange(D, device=A.device).unsqueeze(-1)
+    zeros = (pivots == 0).sum(-1)
+    count = min(N, D, _MOST_MINORS)
+    n = N - count
+    large = pivots[:, :n].where(pivots[:, :n] != 0, 1)
+    X[:, :n] /= large.unsqueeze(-1)
+    diagonal = torch.cat([torch.ones_like(large), pivots[:, n:]], -1)
+    W = torch.cat([torch.diag_embed(diagonal)[None], _between(X, A[1:], Y)])
+
+    def run(W: Tensor) -> tuple[Tensor, Tensor]:
+        result, inverse = _schur(W, n, cofactors)
+        return _between(Y, result, X).mT if cofactors else result, inverse
+
+    result, inverse = run(W)
+    doubtful = (zeros > count).expand(D, -1)
+    # Otherwise no term that cancels is larger than the effect of rounding A.
+    if D > 3 and N > 2:
+        eps, size = torch.finfo(A.dtype).eps, largest(result)
+        units = (_OTHER_UNIT ** orders.to(size.dtype))[..., None, None]
+        error = largest(run(W * units)[0] / units - result)
+        if n > 0:
+            error += eps * _series.multiply(largest(inverse), size)
+        rounding = eps * _series.multiply(largest(A).index_fill_(0, orders[0], 1), size)
+        trusted = (error <= max(eps**-0.2, 16 * N) * rounding) & size.isfinite()
+        doubtful = doubtful | (~trusted).cummax(0).values
+    vanishes = orders < zeros - int(cofactors)
+    value, exponent = _product(large)
+    result = (result * (value * sign).view(-1, 1, 1)).masked_fill_(vanishes[..., None, None], 0)
+    return result, exponent, doubtful & ~vanishes
 
 
 def _ordinary(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor] | None:
@@ -154,6 +162,22 @@ def _ordinary(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor] | None:
     return value * invert(A, LU, exchanges).mT if cofactors else value, exponent
 
 
+def _pointwise(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor]:
+    return _ordinary(A, cofactors) or _eliminate(A, cofactors)[:2]
+
+
+def _of_series(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor]:
+    """`_eliminate`, with a power of two for each coefficient, and no doubts left."""
+    result, exponent, doubtful = _eliminate(A, cofactors)
+    orders, factors = torch.arange(len(A), device=A.device).unsqueeze(-1), A.shape[-1] - cofactors
+    beyond = orders > factors * (orders * (largest(A) > 0)).amax(0)
+    result.masked_fill_(beyond[..., None, None], 0)
+    exponent, doubtful = exponent.repeat(len(A), 1), doubtful & ~beyond
+    if doubtful.any():
+        circles.mend(result, exponent, doubtful, A, lambda A: _pointwise(A, cofactors), factors)
+    return result, exponent
+
+
 def determinant(A: Tensor, cofactors: bool) -> Tensor:
     """det A as 1×1 matrices, or the cofactors, with one batch axis. A is not empty."""
     W = flat(A)
@@ -162,12 +186,8 @@ def determinant(A: Tensor, cofactors: bool) -> Tensor:
         W = W.where(~bad.view(-1, 1, 1), identity_like(W))
     W, rows = _balance(W, -1)
     W, columns = _balance(W, -2)
-    result, exponent = (len(W) == 1 and _ordinary(W, cofactors)) or _eliminate(W, A, cofactors)
-    exponent = exponent.view(-1, 1, 1) + rows.sum(-2, True) + columns.sum(-1, True)
-    if len(W) > W.shape[-1]:
-        orders = torch.arange(len(W), device=A.device).view(-1, 1, 1, 1)
-        degree = (orders * (W != 0).any(-1, True).any(-2, True)).amax(0)
-        result = result.masked_fill(orders > degree * (W.shape[-1] - cofactors), 0)
+    result, exponent = (_pointwise if len(W) == 1 else _of_series)(W, cofactors)
+    exponent = exponent[..., None, None] + rows.sum(-2, True) + columns.sum(-1, True)
     result = ldexp(result, exponent - rows - columns if cofactors else exponent)
     spoil(bad, result)
     return result.contiguous()

@@ -2,8 +2,8 @@
 
 Level k holds the minors of the first k rows, one for each set of k columns. Expanding along row k
 gives them from level k − 1, in N 2^(N−1) products of series over all levels. No term arises that is
-not a term of the determinant, so entries of very different sizes do no harm. The cofactors are the
-gradient, which one sweep back through the levels gives.
+not a term of the determinant, so small entries do no harm. The cofactors are the gradient, which
+one sweep back through the levels gives.
 """
 
 import functools
