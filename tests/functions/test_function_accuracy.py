@@ -144,7 +144,10 @@ def test_exponential_of_general_matrices(norm):
 )
 def test_exponential_of_hard_matrices(rows, bound):
     A0 = torch.tensor(rows, dtype=torch.float64)
-    assert errors(expm, mp.expm, taylor(A0, torch.ones_like(A0).triu())) < bound
+    # The reference takes what is tiny for zero, so compare at a size near 1.
+    factor = 2.0 ** -round(float(mp.log(mp.mnorm(mp.expm(mp.matrix(rows)), 1), 2)))
+    factor, A = max(factor, 1), taylor(A0, torch.ones_like(A0).triu())
+    assert errors(lambda A: factor * expm(A), lambda A: factor * mp.expm(A), A) < bound
 
 
 def test_exponential_at_extreme_norms():

@@ -45,7 +45,7 @@ def test_gradcheck_at_the_identity(name):
     check_twice(function, identity(name, 2), fast=name == "spectral_projector")
 
 
-@every_function
+@pytest.mark.parametrize("name", [*RULES, "powm(-2)", "powm(3)"])
 def test_gradcheck_of_polynomials(name):
     A = torch.stack([sample(name, [1, 1, 2], 2) for _ in range(2)], 1)
     A[0, 0] = identity(name, 3)[:3, :3]

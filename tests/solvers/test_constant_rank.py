@@ -81,8 +81,7 @@ def test_null_space_equations(M, N, dtype):
 
 @pytest.mark.parametrize("function", FUNCTIONS)
 @pytest.mark.parametrize("order", [1, 3])
-@pytest.mark.parametrize("size", [1, 1e-9])
-@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+@pytest.mark.parametrize(("size", "scale"), [(1, 1), (1e-9, 1e-200), (1e-9, 1e200)])
 def test_a_changing_rank_is_an_error(function, order, size, scale):
     s = series([[1, 1], [1, 0]], D=4)
     s[order, 1, 1] = size

@@ -152,9 +152,8 @@ def test_single_precision_and_strides(name, dtype):
 
 
 @every
-@pytest.mark.parametrize("D", [1, 3])
+@pytest.mark.parametrize(("D", "order"), [(1, 0), (3, 0), (3, -1)])
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
-@pytest.mark.parametrize("order", [0, -1])
 def test_a_bad_item_stays_alone(name, D, value, order):
     A = sample(D, 3)
     A[order, 1, 1, 1] = value

@@ -88,6 +88,13 @@ def test_other_refusals():
         utp.cholesky(series([[2, 0], [1, 2]]))
 
 
+def test_generalized_judges_the_symmetry_of_its_own_input():
+    B = series([[1, 0], [0, 1e-12]])
+    utp.eigh_generalized(series([[1, 1e-3], [0, 0]]), series([[1e12, 0], [0, 1]]))
+    with pytest.warns(UserWarning, match="eigh_generalized: A is far from symmetric"):
+        utp.eigh_generalized(series([[1, 1], [0, 1]]), B)
+
+
 def test_bad_scaling_is_not_singularity():
     scales = torch.tensor([1e-120, 1.0, 1e120], dtype=F64)
     A = definite(3, 3)
