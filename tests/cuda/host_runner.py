@@ -51,7 +51,7 @@ def build():
     with open(BUILD / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         for arguments in (configure, ["--build", BUILD]):
-            subprocess.run([tool("cmake"), *arguments], check=True)
+            subprocess.run([tool("cmake"), *arguments], check=True, stdout=sys.__stderr__)
 
 
 class Crash(Exception):
