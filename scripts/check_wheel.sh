@@ -9,15 +9,18 @@ wheel=${2:+$(realpath "$2")}
 other=${OTHER_TORCH:-torch==2.14.1}
 cd "$(dirname "$0")/.."
 scratch=$(mktemp -d)
-trap 'rm -rf "$scratch"' EXIT
+trap 'jobs -p | xargs -r kill; wait; rm -rf "$scratch"' EXIT
+
+"$python" -m venv --without-pip "$scratch/other"
+"$python" -m pip --python "$scratch/other/bin/python" install --quiet --no-compile "$other" numpy &
+installer=$!
 
 if [[ -z $wheel ]]; then
   "$python" -m pip wheel --quiet --no-deps --wheel-dir "$scratch" .
   wheel=$(echo "$scratch"/*.whl)
 fi
 "$python" -m pip install --quiet --no-deps --target "$scratch/package" "$wheel"
-"$python" -m venv "$scratch/other"
-"$scratch/other/bin/python" -m pip install --quiet --no-compile "$other" numpy
+wait "$installer"
 
 cp scripts/use_wheel.py "$scratch"
 cd "$scratch"

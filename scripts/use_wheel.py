@@ -29,5 +29,5 @@ for device in ["cpu"] + ["cuda"] * torch.cuda.is_available():
     torch.testing.assert_close(torch_utp.matmul(A, V), torch_utp.matmul(V, torch.diag_embed(w)))
     for function in (torch_utp.qr, lambda X: torch_utp.eigh(X + X.mT)):
         assert torch.autograd.gradcheck(function, A, check_forward_ad=True, fast_mode=True)
-    torch.testing.assert_close(torch_utp.jet(torch.linalg.eigvalsh, *A)[2], w[2])
+    torch.testing.assert_close(torch_utp.jet(torch.linalg.eigvalsh, A), w)
     print(f"The wheel works under torch {torch.__version__} on {device}.")
