@@ -183,6 +183,19 @@ def test_bad_items_leave_their_neighbours_alone(run, launch, dtype):
 
 @other_types
 @some_launches
+def test_overflow_is_marked(run, launch, dtype):
+    N, _, batch = launch[1:4]
+    A = ref.separated(3, (batch,), N, dtype)
+    A[0] += N * torch.eye(N)
+    A[1, 1] *= torch.finfo(dtype).max ** 0.75
+    for function in (torch_utp.qr_ex, torch_utp.eigh_ex):
+        X, _, info, *_ = run(function, A)
+        assert info.tolist() == [0, 2] + [0] * (batch - 2)
+        assert X[2, 1].isnan().all() and X[:2].isfinite().all()
+
+
+@other_types
+@some_launches
 def test_eigenvalues_alone_and_forward_mode(run, launch, dtype):
     N, D, batch = launch[1:4]
     A = ref.separated(D, (batch,), N, dtype)
