@@ -111,6 +111,15 @@ def test_the_gradient_at_rates_of_different_sizes():
     assert ((slopes / (8 * expected) - 1).abs() < 1e-12 * 1000).all()
 
 
+@pytest.mark.parametrize("N", [5, 6, 7])
+def test_a_determinant_that_starts_late(N):
+    A = randn(N + 2, N, N)
+    A[0], A[1, :, 0] = 0, 0
+    first = torch.linalg.det(torch.cat([A[2, :, :1], A[1, :, 1:]], -1))
+    result = utp.det(A)
+    assert abs(result[-1] / first - 1) < 1e-11 and result[:-1].abs().max() < 1e-13
+
+
 def test_a_bad_item_beside_a_hard_one():
     A, expected = pencil([1] * 6, [1000] + [1] * 5, 7)
     result = utp.det(torch.stack([A * torch.nan, A, 0 * A], 1))

@@ -78,6 +78,8 @@ def mend(
         values, noise, level, power = _transform(scaled, f, degree)
         shifts = factors * top - shifts
         noise, before = noise + shifts, error[:, items]
+        # Values that all vanish here, but not on the first circle, have underflowed.
+        noise = noise.masked_fill((level == -math.inf) & (before < math.inf), math.inf)
         better = noise < before
         C[:, items] = values.where(better[..., None, None], C[:, items])
         exponent[:, items] = (power + shifts).where(better, exponent[:, items])
