@@ -1,7 +1,10 @@
 """Saves the figures of the examples, if matplotlib is installed."""
 
+from collections.abc import Callable
+from typing import Any
 
-def save(draw, path, panels=1, **options):
+
+def save(draw: Callable[..., None], path: str, panels: int = 1, **options: Any) -> None:
     """Call ``draw`` with the axes of a row of panels, and write the figure to ``path``."""
     try:
         from matplotlib.figure import Figure

@@ -8,14 +8,17 @@ arithmetic goes through both, unchanged, and to any order.
 The matrices and the range of points are those of the paper by Walter, Lehmann and Lamour.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import _figure
 import torch
-from torch import cos, exp, log, sin
+from torch import Tensor, cos, exp, log, sin
 
 import torch_utp as utp
 
 
-def jacobians(x):
+def jacobians(x: Tensor) -> list[Tensor]:
     x1, x2 = x
     J1 = [
         [sin(x1) * x2, cos(x2)],
@@ -27,7 +30,7 @@ def jacobians(x):
     return [torch.stack([torch.stack(row) for row in J]) for J in (J1, J2)]
 
 
-def covariance_by_kkt(x):
+def covariance_by_kkt(x: Tensor) -> Tensor:
     J1, J2 = jacobians(x)
     constraints, parameters = J2.shape
     top = torch.cat([J1.T @ J1, J2.T], 1)
@@ -35,21 +38,23 @@ def covariance_by_kkt(x):
     return torch.linalg.inv(torch.cat([top, bottom]))[:parameters, :parameters]
 
 
-def covariance_by_qr(x):
+def covariance_by_qr(x: Tensor) -> Tensor:
     J1, J2 = jacobians(x)
     Q2 = torch.linalg.qr(J2.T, mode="complete").Q[:, len(J2) :].T  # spans the null space of J2
     return Q2.T @ torch.linalg.solve(Q2 @ J1.T @ J1 @ Q2.T, Q2)
 
 
-def complex_step(f, x, v, step=1e-30):
+def complex_step(
+    f: Callable[[Tensor], Tensor], x: Tensor, v: Tensor, step: float = 1e-30
+) -> Tensor:
     return f(x + 1j * step * v).imag / step
 
 
-def compare(t, order=1):
+def compare(t: Tensor, order: int = 1) -> dict[str, Tensor]:
     """The derivatives of C at the points t (3, 1), in direction (5, 7), by each method."""
     points, v = t[:, None] * t.new_tensor([3, 1]), t.new_tensor([5, 7])
 
-    def methods(x):
+    def methods(x: Tensor) -> dict[str, Tensor]:
         found = {
             "KKT": utp.derivative(covariance_by_kkt, x, v, order),
             "QR": utp.derivative(covariance_by_qr, x, v, order),
@@ -61,7 +66,7 @@ def compare(t, order=1):
     return torch.func.vmap(methods)(points)
 
 
-def main():
+def main() -> None:
     t = torch.linspace(0.1, 1, 46, dtype=torch.float64)
     print("The largest difference from the KKT formula, for t from 0.1 to 1:")
     print("  order  method        absolute  relative")
@@ -74,7 +79,7 @@ def main():
             relative = difference / kkt.abs().amax((1, 2))
             print(f"  {order:5d}  {name:12s}  {difference.max():8.1e}  {relative.max():8.1e}")
 
-    def draw(axes):
+    def draw(axes: Any) -> None:
         for name, marker in ("complex step", "o"), ("QR", "d"):
             axes.semilogy(t, differences[1, name], marker, mfc="none", label=f"{name} against KKT")
         axes.set(xlabel="t", title="Largest difference in the first derivative of C")

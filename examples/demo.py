@@ -5,7 +5,10 @@ only how two things bend and twist along them: the diagonal of R(t) in A(t) = Q(
 eigenvalues of A(t)ᵀ A(t). Both are given up to their third derivatives.
 """
 
+from collections.abc import Callable
+
 import torch
+from torch import Tensor
 
 import torch_utp
 
@@ -15,26 +18,28 @@ N, ORDER = 3, 3
 class Curves(torch.nn.Module):
     """Maps points (batch, 2) to polynomials (ORDER + 1, batch, N, N)."""
 
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
         self.net = torch.nn.Sequential(
             torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2 * N * N)
         )
         self.register_buffer("center", torch.diag(torch.arange(1.0, N + 1)))
 
-    def forward(self, x):
+    def forward(self, x: Tensor) -> Tensor:
         offset, slope = self.net(x).unflatten(-1, (2, N, N)).tanh().unbind(-3)
         return torch_utp.taylor(self.center + 0.1 * offset, slope, order=ORDER)
 
 
-def observe(A):
+def observe(A: Tensor) -> Tensor:
     """Coefficients 1 to ORDER of diag(R) and of the eigenvalues."""
     R = torch_utp.qr(A, positive=True).R
     w = torch_utp.eigh(torch_utp.matmul(A.mT, A)).eigenvalues
     return torch.cat([R.diagonal(dim1=-2, dim2=-1), w], dim=-1)[1:]
 
 
-def train(steps=200, log=lambda step, loss: None):
+def train(
+    steps: int = 200, log: Callable[[int, float], None] = lambda step, loss: None
+) -> list[float]:
     torch.manual_seed(0)
     x = torch.randn(256, 2)
     with torch.no_grad():
@@ -54,7 +59,7 @@ def train(steps=200, log=lambda step, loss: None):
     return losses
 
 
-def show(step, loss):
+def show(step: int, loss: float) -> None:
     if step % 20 == 0:
         print(f"step {step:3d}   loss {loss:.4f}")
 

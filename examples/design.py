@@ -9,8 +9,12 @@ The objective runs through a derivative of the model, a QR decomposition, an inv
 criterion, an eigendecomposition. `hessian` differentiates all of it, as written.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import _figure
 import torch
+from torch import Tensor
 
 import torch_utp as utp
 
@@ -24,13 +28,13 @@ CRITERIA = {
 }
 
 
-def daughter(p, t):
+def daughter(p: Tensor, t: Tensor) -> Tensor:
     """The amount at times t. The parameters are logarithms, so their errors are relative."""
     amount, k1, k2 = p.exp()
     return amount * k1 / (k2 - k1) * (torch.exp(-k1 * t) - torch.exp(-k2 * t))
 
 
-def covariance(times):
+def covariance(times: Tensor) -> Tensor:
     """The covariance within the null space of the constraint.
 
     That of all parameters is Z C Zᵀ. It has the same eigenvalues and one more, which is zero.
@@ -42,12 +46,14 @@ def covariance(times):
     return torch.linalg.inv(Z.T @ J1.T @ J1 @ Z)
 
 
-def objective(criterion):
+def objective(criterion: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """A function of the logarithms of the times, which keeps them positive."""
     return lambda q: criterion(covariance(q.exp())).log()
 
 
-def newton(f, q, tolerance=1e-12, steps=30):
+def newton(
+    f: Callable[[Tensor], Tensor], q: Tensor, tolerance: float = 1e-12, steps: int = 30
+) -> tuple[Tensor, list[float]]:
     """A local minimum of f, and the norm of the gradient at each iterate."""
     norms = []
     for _ in range(steps):
@@ -65,7 +71,7 @@ def newton(f, q, tolerance=1e-12, steps=30):
     raise RuntimeError(f"Newton's method has not converged in {steps} steps.")
 
 
-def main():
+def main() -> None:
     start = torch.tensor(START, dtype=torch.float64)
     results = {}
     for name, criterion in CRITERIA.items():
@@ -77,7 +83,7 @@ def main():
         print(f"  reference at {times[0]:.4f}, samples at", *(f"{t:.4f}" for t in times[1:]))
         print("  norm of the gradient:", *(f"{norm:.0e}" for norm in norms))
 
-    def draw(left, right):
+    def draw(left: Any, right: Any) -> None:
         t = torch.linspace(0, 13, 200, dtype=torch.float64)
         left.plot(t, daughter(t.new_tensor(GUESS).log(), t), "k", lw=1)
         for i, (name, (times, norms)) in enumerate(results.items()):

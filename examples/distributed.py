@@ -10,9 +10,11 @@ setup for this, on one machine or on many.
 
 import argparse
 import os
+from collections.abc import Iterator
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_utp
@@ -21,14 +23,14 @@ FEATURES, N, SAMPLES = 6, 4, 240
 
 
 class Model(torch.nn.Module):
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
         self.network = torch.nn.Sequential(
             torch.nn.Linear(FEATURES, 32), torch.nn.Tanh(), torch.nn.Linear(32, 2 * N * N)
         )
         self.register_buffer("levels", torch.diag(2.0 * torch.arange(1, N + 1)))
 
-    def forward(self, x):
+    def forward(self, x: Tensor) -> Tensor:
         A0, A1 = self.network(x).unflatten(-1, (2, N, N)).unbind(-3)
         A = torch_utp.taylor(self.levels + 0.3 * A0, A1, order=2)
         curvature = 2 * torch_utp.eigvalsh(A, "L")[2, :, :1]
@@ -36,7 +38,7 @@ class Model(torch.nn.Module):
         return torch.cat([curvature, slopes], -1)
 
 
-def problem():
+def problem() -> tuple[Model, Tensor, Tensor]:
     """The model, the features and the targets: the same on every rank."""
     torch.manual_seed(0)
     x = torch.randn(SAMPLES, FEATURES, dtype=torch.float64)
@@ -44,7 +46,7 @@ def problem():
     return Model().double(), x, targets
 
 
-def train(model, x, targets, steps):
+def train(model: torch.nn.Module, x: Tensor, targets: Tensor, steps: int) -> Iterator[Tensor]:
     """Yield the loss of each step, while its gradients are still on the parameters."""
     optimizer = torch.optim.Adam(model.parameters(), lr=1e-2)
     for _ in range(steps):
@@ -55,7 +57,7 @@ def train(model, x, targets, steps):
         optimizer.step()
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, default=100)
     parser.add_argument("--cuda", action="store_true", help="one GPU for each rank, with NCCL")

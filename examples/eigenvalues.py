@@ -8,15 +8,18 @@ the real symmetric eigenvalue decomposition in forward and reverse mode algorith
 differentiation".
 """
 
+from typing import Any
+
 import _figure
 import torch
+from torch import Tensor
 
 import torch_utp as utp
 
 ORDER = 4
 
 
-def matrix(x, delta):
+def matrix(x: Tensor, delta: Tensor) -> Tensor:
     """A(x), for each entry of delta."""
     c, s, one = x.cos(), x.sin(), torch.ones_like(x)
     rows = [[c, one, s, -one], [-s, -one, c, -one], [one, -s, one, c], [-one, c, one, s]]
@@ -24,25 +27,25 @@ def matrix(x, delta):
     return Q @ torch.diag_embed(eigenvalues(x, delta)) @ Q.T
 
 
-def eigenvalues(x, delta):
+def eigenvalues(x: Tensor, delta: Tensor) -> Tensor:
     third = delta * (-(x**3) / 2 + 2 * x**2 - 1.5 * x + 1) + x**3 + x**2 - 1
     values = torch.broadcast_tensors(x**2 - x + 0.5, 4 * x**2 - 3 * x, third, 3 * x - 1)
     return torch.stack(values, -1)
 
 
-def expand(delta, rtol=None):
+def expand(delta: Tensor, rtol: float | None = None) -> tuple[Tensor, Tensor]:
     """The recovered and the true coefficients, both of shape (ORDER + 1, *delta.shape, 4)."""
     x = utp.taylor(delta.new_ones(()), delta.new_ones(()), order=ORDER)  # x(t) = 1 + t
     A = utp.jet(lambda x: matrix(x, delta), x)
     return utp.eigvalsh(A, rtol=rtol), utp.jet(lambda x: eigenvalues(x, delta), x)
 
 
-def errors(delta, rtol=None):
+def errors(delta: Tensor, rtol: float | None = None) -> Tensor:
     recovered, true = expand(delta, rtol)
     return (recovered - true).abs()
 
 
-def main():
+def main() -> None:
     recovered, _ = expand(torch.tensor(0.0, dtype=torch.float64))
     print("The eigenvalues for delta = 0. The middle two split at t^3.")
     for d, row in enumerate(recovered.tolist()):
@@ -57,7 +60,7 @@ def main():
         default, paper = error[..., i].max(), coarse[..., i].max()
         print(f"  eigenvalue {i + 1}: {default:.1e}, or {paper:.1e} with ties below 1e-7")
 
-    def draw(*panels):
+    def draw(*panels: Any) -> None:
         for i, axes in enumerate(panels):
             for d in range(ORDER + 1):
                 axes.loglog(delta, error[d, :, i].clamp(min=1e-17), ".", ms=4, label=f"$t^{d}$")

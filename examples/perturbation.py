@@ -9,20 +9,22 @@ are the perturbation series. Degenerate levels need no separate treatment.
 """
 
 from fractions import Fraction
+from typing import Any
 
 import _figure
 import torch
+from torch import Tensor
 
 import torch_utp as utp
 
 
-def lattice(k, waves=12):
+def lattice(k: Tensor, waves: int = 12) -> tuple[Tensor, Tensor]:
     """H0 for each k, and V, in the basis of the plane waves exp(i (k + 2n) x)."""
     n = torch.arange(waves, dtype=k.dtype) - waves // 2
     return torch.diag_embed((k[:, None] + 2 * n) ** 2), ((n[:, None] - n).abs() == 1).to(k.dtype)
 
 
-def oscillator(states):
+def oscillator(states: int) -> tuple[Tensor, Tensor]:
     """H0 and V in the lowest states of the harmonic oscillator."""
     n = torch.arange(states + 2, dtype=torch.float64)  # x⁴ passes through two states more
     lowering = torch.diag(n[1:].sqrt(), 1)
@@ -30,17 +32,17 @@ def oscillator(states):
     return torch.diag(n[:states] + 0.5), torch.linalg.matrix_power(x, 4)[:states, :states]
 
 
-def series(H0, V, order):
+def series(H0: Tensor, V: Tensor, order: int) -> Tensor:
     """The coefficients of all energies, of shape (order + 1, *batch, levels)."""
     return utp.eigvalsh(utp.taylor(H0, V, order=order))
 
 
-def ground_state_series(order):
+def ground_state_series(order: int) -> Tensor:
     # V climbs four states at most, and must come back down. So this basis truncates nothing.
     return series(*oscillator(2 * order + 1), order)[:, 0]
 
 
-def main():
+def main() -> None:
     k = torch.tensor([0.25, 0.5, 0.75, 1.0], dtype=torch.float64)
     H0, V = lattice(k)
     bands = series(H0, V, order=6)
@@ -57,7 +59,7 @@ def main():
         print(f"  t^{d}  {c:<22.15g}{Fraction(c).limit_denominator(4**d * 2)}")
     print(f"  t^20 {ground[20]:.15g}")
 
-    def draw(left, right):
+    def draw(left: Any, right: Any) -> None:
         t = torch.linspace(0, 4, 41, dtype=torch.float64)
         exact = torch.linalg.eigvalsh(H0[-1] + t[:, None, None] * V)[:, :2]
         left.plot(t, utp.evaluate(bands[:, -1, :2], t[:, None]), "C0")[0].set_label("order 6")

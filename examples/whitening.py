@@ -7,17 +7,20 @@ The loss is smooth there, but the gradient through torch.linalg.eigh divides by 
 Run it with ``python examples/whitening.py``.
 """
 
+from collections.abc import Callable
+
 import torch
+from torch import Tensor
 
 import torch_utp
 
 
-def invsqrtm_through_eigh(C):
+def invsqrtm_through_eigh(C: Tensor) -> Tensor:
     w, V = torch.linalg.eigh(C)
     return (V * w.rsqrt()) @ V.mT
 
 
-def make_data(samples=2000, features=6):
+def make_data(samples: int = 2000, features: int = 6) -> Tensor:
     """Centred samples, one a row, whose neighbouring features are correlated."""
     index = torch.arange(features, dtype=torch.float64)
     covariance = 2 * 0.6 ** (index - index[:, None]).abs()
@@ -25,7 +28,9 @@ def make_data(samples=2000, features=6):
     return X - X.mean(0)
 
 
-def loss_and_gradient(invsqrtm, L, X):
+def loss_and_gradient(
+    invsqrtm: Callable[[Tensor], Tensor], L: Tensor, X: Tensor
+) -> tuple[float, Tensor]:
     """How far the covariance of the layer's output is from the identity."""
     L = L.detach().requires_grad_()
     Y = X @ invsqrtm(L @ L.mT)
@@ -33,7 +38,7 @@ def loss_and_gradient(invsqrtm, L, X):
     return loss.item(), torch.autograd.grad(loss, L)[0]
 
 
-def train(X, steps=300, rate=0.05):
+def train(X: Tensor, steps: int = 300, rate: float = 0.05) -> tuple[Tensor, list[float]]:
     """Gradient descent from the identity, with clipping. Returns C and the losses."""
     L, losses = torch.eye(X.shape[1], dtype=X.dtype), []
     for _ in range(steps):
@@ -43,7 +48,7 @@ def train(X, steps=300, rate=0.05):
     return L @ L.mT, losses
 
 
-def main():
+def main() -> None:
     torch.manual_seed(0)
     X = make_data()
     identity = torch.eye(X.shape[1], dtype=X.dtype)
