@@ -3,24 +3,87 @@
 A polynomial is a tensor of shape ``(D, *batch, M, N)`` whose entry d is the coefficient of t**d.
 """
 
-from . import linalg as linalg
-from ._eigh import block_eigh as block_eigh
-from ._eigh import eigh as eigh
-from ._eigh import eigh_ex as eigh_ex
-from ._eigh import eigh_pullback as eigh_pullback
-from ._eigh import eigvalsh as eigvalsh
-from ._eigh import eigvalsh_ex as eigvalsh_ex
-from ._functions import *  # noqa: F403
-from ._jet import *  # noqa: F403
-from ._lift import *  # noqa: F403
-from ._matmul import matmul as matmul
-from ._polynomials import derivatives as derivatives
-from ._polynomials import evaluate as evaluate
-from ._polynomials import from_derivatives as from_derivatives
-from ._polynomials import taylor as taylor
-from ._qr import qr as qr
-from ._qr import qr_ex as qr_ex
-from ._qr import qr_pullback as qr_pullback
-from ._solvers import *  # noqa: F403
+from . import linalg
+from ._eigh import block_eigh, eigh, eigh_ex, eigh_pullback, eigvalsh, eigvalsh_ex
+from ._functions import expm, invsqrtm, logm, polar, powm, spectral_projector, sqrtm
+from ._jet import (
+    Taylor,
+    derivative,
+    derivative_tensor,
+    hessian,
+    hvp,
+    jet,
+    laplacian,
+    pullback,
+    register_rule,
+)
+from ._lift import eigh_lift, qlift, qr_lift
+from ._matmul import matmul
+from ._polynomials import derivatives, evaluate, from_derivatives, taylor
+from ._qr import qr, qr_ex, qr_pullback
+from ._solvers import (
+    cholesky,
+    det,
+    eigh_generalized,
+    inv,
+    lstsq,
+    null_space,
+    pinv,
+    qr_pivoted,
+    slogdet,
+    solve,
+    solve_triangular,
+    svd,
+    svdvals,
+)
 
+__all__ = [
+    "Taylor",
+    "block_eigh",
+    "cholesky",
+    "derivative",
+    "derivative_tensor",
+    "derivatives",
+    "det",
+    "eigh",
+    "eigh_ex",
+    "eigh_generalized",
+    "eigh_lift",
+    "eigh_pullback",
+    "eigvalsh",
+    "eigvalsh_ex",
+    "evaluate",
+    "expm",
+    "from_derivatives",
+    "hessian",
+    "hvp",
+    "inv",
+    "invsqrtm",
+    "jet",
+    "laplacian",
+    "linalg",
+    "logm",
+    "lstsq",
+    "matmul",
+    "null_space",
+    "pinv",
+    "polar",
+    "powm",
+    "pullback",
+    "qlift",
+    "qr",
+    "qr_ex",
+    "qr_lift",
+    "qr_pivoted",
+    "qr_pullback",
+    "register_rule",
+    "slogdet",
+    "solve",
+    "solve_triangular",
+    "spectral_projector",
+    "sqrtm",
+    "svd",
+    "svdvals",
+    "taylor",
+]
 __version__ = "0.1.0"

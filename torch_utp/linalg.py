@@ -1,28 +1,45 @@
 """The factorizations and matrix functions on ordinary tensors of shape ``(*batch, M, N)``."""
 
-from torch import Tensor
+from ._functions.plain import expm, invsqrtm, logm, polar, powm, spectral_projector, sqrtm
+from ._plain import eigh, eigvalsh, qr
+from ._solvers.plain import (
+    cholesky,
+    det,
+    eigh_generalized,
+    inv,
+    lstsq,
+    null_space,
+    pinv,
+    qr_pivoted,
+    slogdet,
+    solve,
+    solve_triangular,
+    svd,
+    svdvals,
+)
 
-from . import _eigh, _qr
-from ._functions.plain import *  # noqa: F403
-from ._ordinary import as_series, ordinary
-from ._solvers.plain import *  # noqa: F403
-
-
-@ordinary
-def qr(A: Tensor, mode: str = "reduced", *, positive: bool = False) -> _qr.QR:
-    """`torch_utp.qr` of ordinary matrices."""
-    Q, R = _qr.qr(as_series("qr", "A", A), mode, positive=positive)
-    return _qr.QR(Q if mode == "r" else Q.squeeze(0), R.squeeze(0))
-
-
-@ordinary
-def eigh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> _eigh.Eigh:
-    """`torch_utp.eigh` of ordinary matrices."""
-    w, V = _eigh.eigh(as_series("eigh", "A", A), UPLO, rtol=rtol)
-    return _eigh.Eigh(w.squeeze(0), V.squeeze(0))
-
-
-@ordinary
-def eigvalsh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Tensor:
-    """`torch_utp.eigvalsh` of ordinary matrices."""
-    return _eigh.eigvalsh(as_series("eigvalsh", "A", A), UPLO, rtol=rtol).squeeze(0)
+__all__ = [
+    "cholesky",
+    "det",
+    "eigh",
+    "eigh_generalized",
+    "eigvalsh",
+    "expm",
+    "inv",
+    "invsqrtm",
+    "logm",
+    "lstsq",
+    "null_space",
+    "pinv",
+    "polar",
+    "powm",
+    "qr",
+    "qr_pivoted",
+    "slogdet",
+    "solve",
+    "solve_triangular",
+    "spectral_projector",
+    "sqrtm",
+    "svd",
+    "svdvals",
+]

@@ -34,7 +34,6 @@ def as_result(result: Tensor) -> Tensor:
     return Taylor(result) if is_inexact(result.dtype) and len(result) else result
 
 
-for _name, _ordinary in vars(linalg).items():
-    if getattr(_ordinary, "__module__", None) == linalg.__name__:
-        _home = next(m for m in (_solvers, _functions, _qr, _eigh) if hasattr(m, _name))
-        register_rule(_ordinary)(_on_coefficients(getattr(_home, _name)))
+for _name in linalg.__all__:
+    _home = next(m for m in (_solvers, _functions, _qr, _eigh) if hasattr(m, _name))
+    register_rule(getattr(linalg, _name))(_on_coefficients(getattr(_home, _name)))
