@@ -18,7 +18,7 @@ find_package(OpenMP COMPONENTS CXX)
 
 # The kernels spell out their fused multiply-adds, so that every code path rounds alike.
 add_library(utp_options INTERFACE)
-# -O3 takes half as long again to compile, and is no faster.
+# -O3 is slower to compile, and no faster to run.
 target_compile_options(utp_options INTERFACE -O2 $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>)
 target_compile_options(utp_options INTERFACE -Wall -Wextra -ffp-contract=off -fno-math-errno
                                              -fno-trapping-math $<$<BOOL:${UTP_WERROR}>:-Werror>)

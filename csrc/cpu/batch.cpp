@@ -11,6 +11,9 @@
 #ifdef __linux__
 #include <sys/mman.h>
 #endif
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
 
 namespace utp {
 namespace {
@@ -103,6 +106,12 @@ void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
   std::atomic<std::int64_t> next_item(0), next_slot(0);
   const auto work = [&] {
     char* const fast = base + next_slot++ * thread_bytes;
+#ifdef __SANITIZE_ADDRESS__
+    // Let ASan see an overrun into the rest of an arena's last page.
+    ASAN_POISON_MEMORY_REGION(fast + plan.fast_bytes, fast_bytes - plan.fast_bytes);
+    ASAN_POISON_MEMORY_REGION(fast + fast_bytes + plan.rare_bytes,
+                              thread_bytes - fast_bytes - plan.rare_bytes);
+#endif
     // The padding of rows is computed along, and stale subnormal numbers there would be slow.
     if (plan.group == 1) std::memset(fast, 0, plan.fast_bytes);
     for (std::int64_t begin; (begin = next_item.fetch_add(chunk)) < job.batch;)

@@ -60,4 +60,4 @@ def suits(kernel: str, batch: int, M: int, N: int, K: int) -> bool:
     if max(N, K) <= 128 and M <= 1024:
         return True
     busy = min(1.0, batch / torch.get_num_threads())
-    return kernel != "matmul" and N <= 320 * busy and M * N <= 2**17 * busy
+    return kernel != "matmul" and 320 * busy >= N and 2**17 * busy >= M * N

@@ -21,14 +21,3 @@ def times_upper(
         rows, inner = slice(panel.stop if both else None), slice(panel.stop)
         C[:, rows, panel].baddbmm_(A[:, rows, inner], U[:, inner, panel], beta=beta, alpha=alpha)
     return C.triu_() if both else C
-
-
-def hermitian_product(C: Tensor, A: Tensor, B: Tensor) -> Tensor:
-    """C = A B, where that is known to be Hermitian."""
-    panels = _panels(B.shape[-1])
-    if len(panels) == 1:
-        return C.baddbmm_(A, B, beta=0)
-    for panel in panels:
-        C[:, : panel.stop, panel].baddbmm_(A[:, : panel.stop], B[:, :, panel], beta=0)
-        C[:, panel, : panel.start] = C[:, : panel.start, panel].mH
-    return C

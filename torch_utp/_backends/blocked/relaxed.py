@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from .panels import hermitian_product
-
 
 def lift(
     B: Tensor, w0: Tensor, V0: Tensor, tied: Tensor | None, U: Tensor
@@ -28,7 +26,7 @@ def lift(
         if d >= E:
             U[d] = _hermitian_part(U, d)
             continue
-        K = hermitian_product(B[d], V0.mH, torch.bmm(B[d], V0, out=U[0]))
+        K = torch.bmm(V0.mH, torch.bmm(B[d], V0, out=U[0]), out=B[d])
         if 1 < d < E - 1:
             K = U[0].copy_(K)
         for k in range(1, d):
