@@ -6,9 +6,7 @@ times as fast at order 6.
 """
 
 import argparse
-import statistics
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -16,6 +14,8 @@ import torch
 from torch import Tensor, nn
 
 import torch_utp
+
+from .timing import race
 
 Function = Callable[[Tensor], Tensor]
 INPUTS, WIDTH, N = 4, 32, 6
@@ -38,17 +38,6 @@ def nested_jvp(f: Function, x: Tensor, v: Tensor, order: int) -> Tensor:
     if order == 0:
         return f(x)
     return torch.func.jvp(lambda y: nested_jvp(f, y, v, order - 1), (x,), (v,))[1]
-
-
-def race(runs: list[Callable[[], Tensor]], budget: float) -> list[float]:
-    """The median seconds of each run. They take turns, so that a busy machine slows all alike."""
-    times: list[list[float]] = [[] for _ in runs]
-    while len(times[0]) < 3 or sum(map(sum, times)) < budget:
-        for run, found in zip(runs, times, strict=True):
-            start = time.perf_counter()
-            run()
-            found.append(time.perf_counter() - start)
-    return [statistics.median(found) for found in times]
 
 
 def main() -> int:
