@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
+import torch_utp
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^ *```python\b.*\n((?s:.*?))^ *```", re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,3 +40,16 @@ def test_page_runs(page, tmp_path, monkeypatch):
             exec(compile(code, str(page), "exec"), namespace)
     finally:
         torch.set_default_dtype(dtype)
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    for module in torch_utp, torch_utp.linalg:
+        assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+        assert set(module.__all__) <= listed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
