@@ -12,6 +12,8 @@ endif
 
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
+# Ninja would try to join a job server whose pipes do not survive the way through setup.py.
+unexport MAKEFLAGS
 PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 "$(BIN)/pytest" -q -n $(WORKERS) --dist worksteal
 
 # A build in the checkout serves this machine alone, so it needs no other GPU's code.
