@@ -59,3 +59,8 @@ def sqrt(X: Tensor) -> Tensor:
             rest = rest - Z[k] * Z[d - k]
         Z.append(rest / (2 * Z[0]))
     return torch.stack(Z)
+
+
+def inverse_phase(X: Tensor) -> Tensor:
+    """conj(x) / |x|, the unit factor that makes a complex series real and positive."""
+    return divide(X.conj(), sqrt(multiply(X, X.conj())))

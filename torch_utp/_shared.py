@@ -13,7 +13,7 @@ from ._backends.choice import backend_for
 from ._backends.memory import new
 from ._backends.report import warn, where
 from ._symmetry import hermitian
-from ._thresholds import ASYMMETRY
+from ._thresholds import is_unsymmetric
 
 
 class Decision(Operator):
@@ -84,9 +84,7 @@ def checked_hermitian(A: Tensor, function: str, name: str) -> Tensor:
     """The Hermitian part of A, after the symmetry test of `eigh` on every coefficient."""
     S = hermitian(A)
     if A.numel() > 0:
-        sizes = largest(S).cummax(0).values
-        marked = (2 * largest(A - S) > ASYMMETRY * sizes).any(0) & sizes[-1].isfinite()
-        warn_unsymmetric(function, name, marked)
+        warn_unsymmetric(function, name, is_unsymmetric(largest(S), largest(A - S)))
     return S
 
 
@@ -98,10 +96,6 @@ class SymmetricPart(Operator):
     @staticmethod
     def compute(A: Tensor, function: str) -> Tensor:
         return checked_hermitian(A, function, "A").contiguous()
-
-    @staticmethod
-    def fake(A: Tensor, function: str) -> Tensor:
-        return A.new_empty(A.shape)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -5,8 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-# Asymmetry above this share of the largest entry so far draws a warning.
-ASYMMETRY = 1e-2
+
+def is_unsymmetric(sizes: Tensor, skew: Tensor) -> Tensor:
+    """The finite items in which some |A − Aᴴ| exceeds 1% of the largest entry up to that order.
+
+    The arguments hold the largest entry of each coefficient's Hermitian and skew-Hermitian part.
+    """
+    sizes = sizes.cummax(0).values
+    return (2 * skew > 1e-2 * sizes).any(0) & sizes[-1].isfinite()
 
 
 def tie_rtol(dtype: torch.dtype) -> float:

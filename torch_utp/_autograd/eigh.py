@@ -87,10 +87,6 @@ class EighBackward(Fused):
         return _backends.eigh_backward(A, w, V, w_bar, V_bar, *options)
 
     @staticmethod
-    def fake(A: Tensor, *_: Any) -> Tensor:
-        return A.new_empty(A.shape)
-
-    @staticmethod
     def reference(
         A: Tensor, w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor | None, *options: Any
     ) -> Tensor:

@@ -19,10 +19,6 @@ class Guard(Operator):
         return failed.new_zeros(failed.shape)
 
     @staticmethod
-    def fake(failed: Tensor, message: str) -> Tensor:
-        return failed.new_empty(failed.shape)
-
-    @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
         ctx.mark_non_differentiable(output)
 

@@ -29,7 +29,7 @@ class Operator(torch.autograd.Function):
 
     - ``schema``, and ``batch_axes``: where the batch starts in each result (1 for a polynomial).
     - ``compute(*args)``, which may read values, raise and warn, and ``fake(*args)``, which only
-      allocates.
+      allocates. By default that is one result like the first argument.
     - ``setup_context``, which keeps tensors with `save`.
     - ``tangent(ctx, saved, *tangents)`` and ``pullback(ctx, saved, *cotangents)``, in Taylor
       arithmetic. Absent tangents and cotangents are None, but never all of them.
@@ -40,7 +40,7 @@ class Operator(torch.autograd.Function):
     op: ClassVar[Any]
     function: ClassVar[Any]
     compute: ClassVar[Callable[..., Any]]
-    fake: ClassVar[Callable[..., Any]]
+    fake: ClassVar[Callable[..., Any]] = staticmethod(lambda X, *_: X.new_empty(X.shape))
     tangent: ClassVar[Callable[..., Any]]
     pullback: ClassVar[Callable[..., Any]]
 

@@ -61,10 +61,6 @@ class QRPullback(Fused):
     compute = staticmethod(_backends.qr_pullback)
 
     @staticmethod
-    def fake(Q: Tensor, *_: Any) -> Tensor:
-        return Q.new_empty(Q.shape)
-
-    @staticmethod
     def reference(
         Q: Tensor, R: Tensor, Q_bar: Tensor, R_bar: Tensor, flipped: bool, check: bool
     ) -> Tensor:

@@ -44,10 +44,6 @@ class Resolve(Operator):
     compute = staticmethod(_backends.resolve)
 
     @staticmethod
-    def fake(A: Tensor, *_: Any) -> Tensor:
-        return A.new_empty(A.shape)
-
-    @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         *tensors, ctx.rtol, ctx.diagonal, _ = inputs
         save(ctx, *tensors, output)

@@ -21,10 +21,6 @@ class UpperInverse(Operator):
     compute = staticmethod(_backends.upper_inverse)
 
     @staticmethod
-    def fake(R: Tensor, rows: int, check: bool) -> Tensor:
-        return R.new_empty(R.shape)
-
-    @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, int, bool], output: Tensor) -> None:
         save(ctx, output)
 

@@ -15,10 +15,6 @@ class Batched(Operator):
 
     fill: ClassVar[Callable[..., None]]
 
-    @staticmethod
-    def fake(A: Tensor, *_: Any) -> Any:
-        return A.new_empty(A.shape)
-
     @classmethod
     def compute(cls, A: Tensor, *args: Any) -> Any:
         results = cls.fake(A, *args)

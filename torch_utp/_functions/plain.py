@@ -5,8 +5,6 @@ from torch import Tensor
 from .._ordinary import as_series, ordinary
 from . import public
 
-__all__ = ["expm", "invsqrtm", "logm", "polar", "powm", "spectral_projector", "sqrtm"]
-
 
 @ordinary
 def sqrtm(A: Tensor) -> Tensor:

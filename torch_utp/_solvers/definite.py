@@ -64,10 +64,6 @@ class Cholesky(Operator):
         return result
 
     @staticmethod
-    def fake(A: Tensor, *_: str) -> Tensor:
-        return A.new_empty(A.shape)
-
-    @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         save(ctx, output)
 

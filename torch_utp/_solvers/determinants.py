@@ -67,10 +67,6 @@ class Cofactors(_OfMatrix):
         return determinant(A, True).view(A.shape) if A.numel() else A.new_empty(A.shape)
 
     @staticmethod
-    def fake(A: Tensor) -> Tensor:
-        return A.new_empty(A.shape)
-
-    @staticmethod
     def tangent(ctx: Any, saved: Sequence[Tensor], dA: Tensor) -> Tensor:
         (A,) = saved
         replaced = torch.eye(A.shape[-1], dtype=torch.bool, device=A.device).unsqueeze(-2)

@@ -11,22 +11,6 @@ from .pivoted import QRPivoted
 from .pseudoinverse import Tolerance
 from .singular_values import SVD
 
-__all__ = [
-    "cholesky",
-    "det",
-    "eigh_generalized",
-    "inv",
-    "lstsq",
-    "null_space",
-    "pinv",
-    "qr_pivoted",
-    "slogdet",
-    "solve",
-    "solve_triangular",
-    "svd",
-    "svdvals",
-]
-
 
 def _right_hand_side(function: str, B: Tensor) -> Tensor:
     _checks.dense(f"linalg.{function}", "B", B)

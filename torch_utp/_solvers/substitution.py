@@ -103,10 +103,6 @@ class Inverse(Operator):
         return invert(A, *factor(A, function))
 
     @staticmethod
-    def fake(A: Tensor, function: str) -> Tensor:
-        return A.new_empty(A.shape)
-
-    @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
         save(ctx, output)
 

@@ -25,4 +25,4 @@ def phases(V: Tensor) -> Tensor:
         return _series.constant(sign[0], V.shape[0])
     entry = (V * leading).sum(-2, keepdim=True)
     entry = entry / entry[0].detach().abs()
-    return _series.divide(entry.conj(), _series.sqrt(_series.multiply(entry, entry.conj())))
+    return _series.inverse_phase(entry)

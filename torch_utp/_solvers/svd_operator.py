@@ -42,10 +42,6 @@ class TieWarning(Decision):
             )
         return reached.new_zeros(reached.shape)
 
-    @staticmethod
-    def fake(reached: Tensor) -> Tensor:
-        return reached.new_empty(reached.shape)
-
 
 def _nonzero_columns(X: Tensor) -> Tensor:
     return (X != 0).any(0, keepdim=True).any(-2, keepdim=True)

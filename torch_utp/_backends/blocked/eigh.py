@@ -69,8 +69,7 @@ def _decompose(
     bad = ~sizes.isfinite().all(0)
     info.zero_()
     if checked:
-        unsymmetric = (2 * skew > _thresholds.ASYMMETRY * sizes.cummax(0).values).any(0)
-        info.masked_fill_(unsymmetric & ~bad, Status.UNSYMMETRIC)
+        info.masked_fill_(_thresholds.is_unsymmetric(sizes, skew), Status.UNSYMMETRIC)
     if may_hold(bad):
         S.masked_fill_(bad[:, None, None], 0)
         S[0].diagonal(0, -2, -1).add_(bad[:, None] * torch.arange(A.shape[-1], device=A.device))
@@ -114,8 +113,7 @@ def _pin_phases(solution: _Solution) -> None:
     V, L = solution.V, solution.L
     if V.is_complex():
         leading = _thresholds.leading_entries(V[0])
-        entry = (V * leading).sum(-2, keepdim=True)
-        phase = _series.divide(entry.conj(), _series.sqrt(_series.multiply(entry, entry.conj())))
+        phase = _series.inverse_phase((V * leading).sum(-2, keepdim=True))
         V.copy_(_series.multiply(V, phase))
         V.imag.masked_fill_(leading, 0)
         if L is not None:
