@@ -13,6 +13,8 @@
 #define UTP_FN inline
 #endif
 
+#define UTP_INLINE UTP_FN __attribute__((always_inline))
+
 // Keeps a rare path out of the kernels that are inlined whole for small sizes. Call a rare method
 // on `spare(object)`: once an object's address escapes, the compiler forgets its constant sizes.
 #define UTP_RARE UTP_FN __attribute__((noinline))

@@ -26,33 +26,39 @@ UTP_FN Value add_tail(Value sum, int m, Left left, Right right) {
   return sum;
 }
 
-// Finds the reflector that clears the tail of the column x, and overwrites x with v. The norm is
-// taken of a copy scaled by a power of two, so it neither overflows nor underflows.
+// Finds the reflector that clears the tail of the column x, and overwrites x with v. Where squares
+// come near overflow or underflow, the column is first scaled by a power of two.
 template <class Team, class T>
 UTP_FN Reflector<T> make_reflector(const Team& team, int m, View<T> x) {
-  const T alpha = x(0, 0), zero = all<T>(0);
-  T tail = zero;
-  for (int i = 1; i < m; ++i) tail = larger(magnitude(x(i, 0)), tail);
-  const T scale = scale_of(larger(magnitude(alpha), tail)), shrink = inverse_power(scale);
-  const T head = alpha * shrink;
-  const auto scaled = [&](int i) { return x(i, 0) * shrink; };
-  const T square = add_tail(head * head, m, scaled, scaled);
-  const T norm = root(square), beta = select(alpha < zero, norm, -norm);
-  const Mask<T> needed = tail > zero;
-  const T factor = select(needed, all<T>(1) / (head - beta), zero);
+  constexpr Real<T> kSafe = Format<T>::kTiny / (Format<T>::kEps * Format<T>::kEps);
+  const T alpha = x(0, 0), zero = all<T>(0), one = all<T>(1);
+  const auto entry = [&](int i) { return x(i, 0); };
+  T head = alpha, tail = add_tail(zero, m, entry, entry), scale = one;
+  Mask<T> needed = tail > T(kSafe) && madd(head, head, tail) < T(1 / kSafe);
+  if (any(!needed)) {
+    T size = zero;
+    for (int i = 1; i < m; ++i) size = larger(magnitude(x(i, 0)), size);
+    scale = select(needed, one, scale_of(larger(magnitude(alpha), size)));
+    needed = size > zero;
+    team.sync();
+    team.each(m, [&](int i) { x(i, 0) = x(i, 0) * inverse_power(scale); });
+    head = x(0, 0), tail = add_tail(zero, m, entry, entry);
+  }
+  const T norm = root(madd(head, head, tail)), beta = select(alpha < zero, norm, -norm);
+  const T factor = select(needed, one / (head - beta), zero);
   team.sync();
-  team.each(m, [&](int i) { x(i, 0) = i == 0 ? all<T>(1) : x(i, 0) * shrink * factor; });
+  team.each(m, [&](int i) { x(i, 0) = i == 0 ? one : x(i, 0) * factor; });
   return {select(needed, (beta - head) / beta, zero), select(needed, beta * scale, alpha)};
 }
 
 // Reflects the columns [begin, end) of the m rows of X. The column v lies outside them.
 template <class Team, class T>
 UTP_FN void reflect(const Team& team, int m, View<T> v, T tau, View<T> X, int begin, int end) {
-  team.strips(begin, end, [&](auto strip) {
+  team.strips(begin, end, [=](auto strip) {
     using Value = UTP_VALUE(strip);
     const auto left = [&](int i) { return Value(v(i, 0)); };
     const auto right = [&](int i) { return strip.load(X.row(i)); };
-    const Value dot = add_tail(right(0), m, left, right) * Value(-tau);
+    const Value dot = strip.own(add_tail(right(0), m, left, right) * Value(-tau));
     for (int i = 0; i < m; ++i) strip.store(X.row(i), madd(left(i), dot, right(i)));
   });
 }

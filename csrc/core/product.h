@@ -24,10 +24,25 @@ template <class T>
 struct Product {
   int rows, depth, columns;
   View<T> A, B;
-  unsigned structure = kFull;
-  int terms = 1;
-  View<T> C = {}, start = {};
-  bool has_start = false, subtract = false;
+  unsigned structure;
+  int terms;
+  View<T> C, start;
+  bool has_start, subtract;
+
+  UTP_FN Product(int rows, int depth, int columns, View<T> A, View<T> B, unsigned structure = kFull,
+                 int terms = 1)
+      : rows(rows),
+        depth(depth),
+        columns(columns),
+        A(A),
+        B(B),
+        structure(structure),
+        terms(terms) {}
+
+  UTP_FN const Product& into(View<T> result, View<T> from, bool adds, bool subtracts) {
+    C = result, start = from, has_start = adds, subtract = subtracts;
+    return *this;
+  }
 
   // The inner indices that matter to a tile with first row i and columns [j, j_end).
   UTP_FN int first(int i, int j) const {
@@ -53,24 +68,20 @@ struct Product {
 
 // C = product
 template <class Team, class T>
-UTP_FN void assign(const Team& team, View<T> C, Product<T> product) {
-  product.C = C;
-  team.multiply(product);
+UTP_INLINE void assign(const Team& team, View<T> C, Product<T>&& product) {
+  team.multiply(product.into(C, C, false, false));
 }
 
 // C = start + product. C may be start.
 template <class Team, class T>
-UTP_FN void add(const Team& team, View<T> C, View<T> start, Product<T> product) {
-  product.start = start;
-  product.has_start = true;
-  assign(team, C, product);
+UTP_INLINE void add(const Team& team, View<T> C, View<T> start, Product<T>&& product) {
+  team.multiply(product.into(C, start, true, false));
 }
 
 // C = start − product. C may be start.
 template <class Team, class T>
-UTP_FN void subtract(const Team& team, View<T> C, View<T> start, Product<T> product) {
-  product.subtract = true;
-  add(team, C, start, product);
+UTP_INLINE void subtract(const Team& team, View<T> C, View<T> start, Product<T>&& product) {
+  team.multiply(product.into(C, start, true, true));
 }
 
 }  // namespace utp::UTP_TARGET

@@ -70,7 +70,7 @@ UTP_FN Mask<T> ql_iterate(const Team& team, int n, T* d, T* e, T* cosines, T* si
     range = team.solo([&] { return ql_sweep(n, range.begin, d, e, cosines, sines); });
     if (range.begin == range.end) return nowhere<T>();
     if (!vectors) continue;
-    team.strips(0, n, [&](auto strip) {
+    team.strips(0, n, [=](auto strip) {
       using Value = UTP_VALUE(strip);
       Value lower = strip.load(Z.row(range.end));
       for (int i = range.end - 1; i >= range.begin; --i) {

@@ -21,8 +21,7 @@ struct Qr {
   enum { kA, kQ, kR };
 
   int D, m, n;
-  View<T> Q, R, F, U, inverse;
-  T *tau, *scratch;
+  View<T> Q, R, F, U, inverse, rows;
 
   UTP_FN Qr(Shape shape, Workspace<Team, T>& space)
       : D(shape.D),
@@ -33,18 +32,18 @@ struct Qr {
         F(space.fast.matrix(m, n)),
         U(space.fast.matrix(D > 1 ? n : 0, n)),
         inverse(space.fast.matrix(D > 1 ? n : 0, n)),
-        tau(space.fast.vector(n)),
-        scratch(space.fast.vector(n)) {}
+        rows(space.fast.matrix(2, n)) {}
 
   template <class Io>
   UTP_FN void run(const Team& team, const Io& io, const Job& job) const {
-    for (int d = 0; d < D; ++d) io.load(kA, d, m, n, d == 0 ? F : Q[d]);
-    Mask<T> bad = not_finite(team, 1, m, n, F, scratch);
-    if (D > 1) bad = not_finite(team, D - 1, m, n, Q[1], scratch) || bad;
-    factor(team, Signs(job.option));
-    Mask<T> deficient = nowhere<T>();
-    if (D > 1) deficient = invert_upper(team, m, n, R, inverse, scratch);
-    for (int d = 1; d < D; ++d) lift(team, d);
+    T* const scratch = rows.data;
+    Mask<T> bad = nowhere<T>(), deficient = bad;
+    for (int d = 0; d < D; ++d) {
+      if (d == 1) deficient = invert_upper(team, m, n, R, inverse, rows);
+      io.load(kA, d, m, n, F);
+      bad = not_finite(team, 1, m, n, F, scratch) || bad;
+      d == 0 ? factor(team, Signs(job.option)) : lift(team, d);
+    }
     Mask<T> overflow = check_overflow(team, D, m, n, Q, scratch);
     overflow = check_overflow(team, D, n, n, R, scratch) || overflow;
     spoil(team, deficient, D - 1, m, n, Q[1]);
@@ -62,6 +61,7 @@ struct Qr {
   // Factors F into Q[0] and R[0].
   UTP_FN void factor(const Team& team, Signs signs) const {
     const T zero = all<T>(0), one = all<T>(1);
+    T* const tau = rows.data;
     fill(team, m, n, Q, zero);
     for (int k = 0; k < n; ++k) {
       Reflector<T> h = {zero, F(k, k)};
@@ -80,9 +80,9 @@ struct Qr {
       reflect(team, m - k, F.block(k, k), tau[k], Q.block(k, 0), k, n);
   }
 
-  // Q[d] holds A_d on entry.
+  // F holds A_d on entry.
   UTP_FN void lift(const Team& team, int d) const {
-    subtract(team, F, Q[d], {m, n, n, Q[1], R[d - 1], kUpperRight, d - 1});
+    if (d > 1) subtract(team, F, F, {m, n, n, Q[1], R[d - 1], kUpperRight, d - 1});
     assign(team, Q[d], {m, n, n, F, inverse, kUpperRight});
     assign(team, U, {n, m, n, Q.transposed(), Q[d], kUpperResult, d + 1});
     clear_lower(team, n, U);

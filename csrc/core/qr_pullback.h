@@ -15,8 +15,7 @@ struct QrPullback {
   enum { kQ, kRTransposed, kQBar, kRBar, kABar };
 
   int D, m, n;
-  View<T> Q, Rt, X, Y, G, inverse;  // X is Q_bar and then A_bar; Y starts as R_bar
-  T* scratch;
+  View<T> Q, Rt, X, Y, G, inverse, rows;  // X is Q_bar and then A_bar; Y starts as R_bar
 
   UTP_FN QrPullback(Shape shape, Workspace<Team, T>& space)
       : D(shape.D),
@@ -28,7 +27,7 @@ struct QrPullback {
         Y(space.fast.series(D, n, n)),
         G(space.fast.matrix(m, n)),
         inverse(space.fast.matrix(n, n)),
-        scratch(space.fast.vector(n)) {}
+        rows(space.fast.matrix(2, n)) {}
 
   template <class Io>
   UTP_FN void run(const Team& team, const Io& io, const Job&) const {
@@ -39,7 +38,8 @@ struct QrPullback {
       io.load(kRBar, d, n, n, Y[d]);
       team.each_lower(n, [&](int i, int j) { Rt[d](j, i) = Y[d](i, j) = all<T>(0); });
     }
-    const Mask<T> deficient = invert_upper(team, m, n, Rt.transposed(), G, scratch);
+    transpose(team, n, Rt, inverse);
+    const Mask<T> deficient = invert_upper(team, m, n, inverse, G, rows);
     transpose(team, n, G, inverse);
     for (int d = D - 1; d >= 0; --d) {
       assign(team, G, {n, n, n, Y, Rt[d], kUpperLeft | kLowerRight | kUpperResult, d + 1});

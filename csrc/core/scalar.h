@@ -40,9 +40,7 @@ using Mask = decltype(T() < T());
 
 template <class To, class From>
 UTP_FN To bit_cast(From from) {
-  To to;
-  memcpy(&to, &from, sizeof to);
-  return to;
+  return __builtin_bit_cast(To, from);
 }
 
 #if defined(__FMA__) || defined(__CUDA_ARCH__)

@@ -22,6 +22,9 @@ struct Column {
 
   UTP_FN T load(const T* row) const { return row[begin]; }
   UTP_FN void store(T* row, T x) const { row[begin] = x; }
+  // A strip may reach into the padding, and back to a multiple of the granule. This is x in the
+  // columns from `begin` on, and zero before them.
+  UTP_FN T own(T x) const { return x; }
 };
 
 template <class T>
@@ -52,7 +55,8 @@ struct SerialTeam {
       for (int j = 0; j < i; ++j) f(i, j);
   }
 
-  // Covers the columns [begin, end) with strips. f writes only to its own strip.
+  // Covers the columns [begin, end) with strips, where `end` is the matrix's last. f writes only to
+  // its own strip.
   template <class F>
   UTP_FN void strips(int begin, int end, F f) const {
     for (int j = begin; j < end; ++j) f(Column<T>{j, j + 1});

@@ -6,16 +6,17 @@
 
 namespace utp::UTP_TARGET {
 
-// X = R⁻¹ by back substitution, for an upper triangular R of any strides. `scratch` holds n values.
+// X = R⁻¹ by back substitution, for an upper triangular R. Two `rows` are scratch.
 //
 // Returns where the factored matrix of m rows is finite and rank-deficient. Row i of X times the
 // norm of column i of R is the inverse for unit columns, so badly scaled columns pass. The diagonal
 // alone would miss a column that is the difference of two nearly parallel ones.
 template <class Team, class T>
-UTP_FN Mask<T> invert_upper(const Team& team, int m, int n, View<T> R, View<T> X, T* scratch) {
+UTP_FN Mask<T> invert_upper(const Team& team, int m, int n, View<T> R, View<T> X, View<T> rows) {
+  T *const scratch = rows.row(0), *const norms = rows.row(1);
   fill(team, n, n, X, all<T>(0));
   team.each(n, [&](int i) { X(i, i) = scratch[i] = all<T>(1) / R(i, i); });
-  team.strips(1, n, [&](auto strip) {
+  team.strips(1, n, [=](auto strip) {
     using Value = UTP_VALUE(strip);
     for (int i = strip.end - 2; i >= 0; --i) {
       Value sum = all<Value>(0);
@@ -23,11 +24,20 @@ UTP_FN Mask<T> invert_upper(const Team& team, int m, int n, View<T> R, View<T> X
       strip.store(X.row(i), madd(sum, Value(-scratch[i]), strip.load(X.row(i))));
     }
   });
-  team.each(n, [&](int i) {
-    T norm = all<T>(0), size = all<T>(0);
-    for (int k = 0; k <= i; ++k) norm = norm + magnitude(R(k, i));
-    for (int j = i; j < n; ++j) size = grow(size, X(i, j));
-    scratch[i] = select(is_finite(norm), norm * size, all<T>(0));
+  team.strips(0, n, [=](auto strip) {
+    auto norm = all<UTP_VALUE(strip)>(0);
+    for (int i = 0; i < strip.end; ++i) norm = norm + magnitude(strip.load(R.row(i)));
+    strip.store(norms, norm);
+  });
+  team.strips(0, n, [=](auto strip) {
+    using Value = UTP_VALUE(strip);
+    Value growth = all<Value>(0);
+    for (int i = 0; i < strip.end; ++i) {
+      const Value norm(norms[i]);
+      growth =
+          select(norm < all<Value>(INFINITY), grow(growth, norm * strip.load(X.row(i))), growth);
+    }
+    strip.store(scratch, growth);
   });
   return largest(team, n, scratch) * T(Thresholds<T>::rank_rtol(m)) >= all<T>(1);
 }

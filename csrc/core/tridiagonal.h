@@ -32,7 +32,7 @@ UTP_FN void tridiagonalize(const Team& team, int n, View<T> A, T* d, T* e, T* ta
     });
     team.strips(k + 1, n, [&](auto strip) {
       using Value = UTP_VALUE(strip);
-      const Value vj = strip.load(v), qj = strip.load(p);
+      const Value vj = strip.own(strip.load(v)), qj = strip.own(strip.load(p));
       for (int i = k + 1; i < n; ++i)
         strip.store(A.row(i), madd(Value(v[i]), qj, madd(Value(p[i]), vj, strip.load(A.row(i)))));
     });

@@ -1,18 +1,26 @@
 // Matrices in the workspace, which the caller owns.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 
 #include "config.h"
 
 namespace utp::UTP_TARGET {
 
+// Offsets within one item's workspace fit an int; the caller refuses anything larger. That saves a
+// GPU registers, while a CPU would spend instructions on widening them.
+#ifdef __CUDACC__
+using Offset = int;
+#else
+using Offset = std::ptrdiff_t;
+#endif
+
 // A matrix, and also the series that starts with it: X[d] is the matrix d coefficients further on.
-// Offsets within one item's workspace fit an int; the caller refuses anything larger.
 template <class T>
 struct View {
   T* data;
-  int row_stride, column_stride, step;
+  Offset row_stride, column_stride, step;
 
   UTP_FN T& operator()(int i, int j) const { return data[i * row_stride + j * column_stride]; }
   UTP_FN T* row(int i) const { return data + i * row_stride; }
@@ -34,7 +42,7 @@ struct Arena {
     const std::int64_t step = std::int64_t(rows) * stride;
     T* data = base ? base + used : nullptr;
     used += D * step;
-    return {data, stride, 1, int(step)};
+    return {data, stride, 1, Offset(step)};
   }
   UTP_FN View<T> matrix(int rows, int columns) { return series(1, rows, columns); }
   UTP_FN T* vector(int n) { return series(1, 1, n).data; }

@@ -8,6 +8,9 @@
 #include <memory>
 #include <new>
 
+#ifdef _OPENMP
+#include <omp.h>
+#endif
 #ifdef __linux__
 #include <sys/mman.h>
 #endif
@@ -16,6 +19,22 @@
 #endif
 
 namespace utp {
+
+struct alignas(64) Share {
+  std::atomic<std::int64_t> next;
+  std::int64_t end;
+};
+
+bool Schedule::advance() {
+  for (; finished < count; ++finished) {
+    Share& share = shares[(own + finished) % count];
+    begin = share.next.fetch_add(chunk, std::memory_order_relaxed);
+    end = std::min(begin + chunk, share.end);
+    if (begin < end) return true;
+  }
+  return false;
+}
+
 namespace {
 
 struct Target {
@@ -89,13 +108,12 @@ void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
   Planner* planner = job.is_double ? target.plan_double : target.plan_float;
   const Plan plan = layout ? planner(job, *layout) : choose(job, planner, threads);
 
-  // Threads take chunks as they come free, since ties and iterations make items uneven. A chunk is
-  // some ten microseconds of work or more, which is what waking a thread costs.
+  // A chunk is some ten microseconds of work or more, which is what waking a thread costs.
   const double group_cost =
       s.D * (s.D + 3.0) * (s.M + 2.0) * (s.N + 2.0) * (s.K + 2.0) / (plan.group == 1 ? 4 : 1);
   const std::int64_t groups = ceiling(job.batch, plan.group);
   const std::int64_t chunk = plan.group * std::max(std::int64_t(6e4 / group_cost) + 1,
-                                                   groups / (16 * std::int64_t(threads)));
+                                                   groups / (64 * std::int64_t(threads)));
   threads = int(std::min<std::int64_t>(threads, ceiling(job.batch, chunk)));
 
   const std::int64_t fast_bytes = whole_pages(plan.fast_bytes);
@@ -103,9 +121,13 @@ void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
   const std::unique_ptr<char[]> memory(new char[threads * thread_bytes + kPage]);
   char* const base = memory.get() + kPage - reinterpret_cast<std::uintptr_t>(memory.get()) % kPage;
 
-  std::atomic<std::int64_t> next_item(0), next_slot(0);
-  const auto work = [&] {
-    char* const fast = base + next_slot++ * thread_bytes;
+  const std::unique_ptr<Share[]> shares(new Share[threads]);
+  for (int k = 0; k < threads; ++k) {
+    shares[k].next = groups * k / threads * plan.group;
+    shares[k].end = std::min(groups * (k + 1) / threads * plan.group, job.batch);
+  }
+  const auto work = [&](int thread) {
+    char* const fast = base + thread * thread_bytes;
 #ifdef __SANITIZE_ADDRESS__
     // Let ASan see an overrun into the rest of an arena's last page.
     ASAN_POISON_MEMORY_REGION(fast + plan.fast_bytes, fast_bytes - plan.fast_bytes);
@@ -114,14 +136,17 @@ void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
 #endif
     // The padding of rows is computed along, and stale subnormal numbers there would be slow.
     if (plan.group == 1) std::memset(fast, 0, plan.fast_bytes);
-    for (std::int64_t begin; (begin = next_item.fetch_add(chunk)) < job.batch;)
-      plan.run(job, begin, std::min(begin + chunk, job.batch), fast, fast + fast_bytes);
+    Schedule schedule = {shares.get(), threads, thread, chunk};
+    plan.run(job, schedule, fast, fast + fast_bytes);
   };
-  if (threads <= 1) return work();
 #ifdef _OPENMP
+  if (threads > 1) {
 #pragma omp parallel num_threads(threads)
+    work(omp_get_thread_num());
+    return;
+  }
 #endif
-  work();
+  work(0);
 }
 
 }  // namespace utp

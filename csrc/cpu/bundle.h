@@ -2,45 +2,55 @@
 // arithmetic, which hides the latency of each.
 #pragma once
 
+#include <utility>
+
 #include "pack.h"
 
 #define UTP_UNROLL _Pragma("GCC unroll 16")
+#define UTP_ROLLED _Pragma("GCC unroll 1")
 
 namespace utp::UTP_TARGET {
 
-template <class R, int K>
-struct Bundle {
+// The parts are spelled out by expansion. With loops over them, GCC keeps a copy in memory.
+template <class R, int... k>
+struct BundleOf {
   using Real = R;
+  using P = Pack<R>;
+  using B = BundleOf;
   struct Less {
-    Lanes<R> parts[K];
+    Lanes<R> parts[sizeof...(k)];
   };
+  struct Parts {};
 
-  Pack<R> parts[K];
+  P parts[sizeof...(k)];
 
-  Bundle() = default;
-  explicit Bundle(R x) : Bundle(Pack<R>(x)) {}
-  explicit Bundle(Pack<R> x) { UTP_UNROLL for (int k = 0; k < K; ++k) parts[k] = x; }
+  explicit BundleOf(R x) : BundleOf(P(x)) {}
+  explicit BundleOf(P x) : parts{((void)k, x)...} {}
+  template <class... Packs>
+  BundleOf(Parts, Packs... packs) : parts{packs...} {}
 
-#define UTP_PARTWISE(Result, expression)                                 \
-  {                                                                      \
-    Result result;                                                       \
-    UTP_UNROLL for (int k = 0; k < K; ++k) result.parts[k] = expression; \
-    return result;                                                       \
+  static B load(const R* from) { return {Parts(), P::load(from + k * P::kWidth)...}; }
+  void store(R* to) const { (parts[k].store(to + k * P::kWidth), ...); }
+
+  friend B operator-(const B& a) { return {Parts(), -a.parts[k]...}; }
+  friend B operator+(const B& a, const B& b) { return {Parts(), a.parts[k] + b.parts[k]...}; }
+  friend B operator*(const B& a, const B& b) { return {Parts(), a.parts[k] * b.parts[k]...}; }
+  friend Less operator<(const B& a, const B& b) { return {{a.parts[k] < b.parts[k]...}}; }
+  friend B magnitude(const B& a) { return {Parts(), magnitude(a.parts[k])...}; }
+  friend B larger(const B& a, const B& b) { return {Parts(), larger(a.parts[k], b.parts[k])...}; }
+  friend B smaller(const B& a, const B& b) { return {Parts(), smaller(a.parts[k], b.parts[k])...}; }
+  friend B madd(const B& a, const B& b, const B& c) {
+    return {Parts(), madd(a.parts[k], b.parts[k], c.parts[k])...};
   }
-  // clang-format off
-  friend Bundle operator-(Bundle a) UTP_PARTWISE(Bundle, -a.parts[k])
-  friend Bundle operator+(Bundle a, Bundle b) UTP_PARTWISE(Bundle, a.parts[k] + b.parts[k])
-  friend Bundle operator*(Bundle a, Bundle b) UTP_PARTWISE(Bundle, a.parts[k] * b.parts[k])
-  friend Less operator<(Bundle a, Bundle b) UTP_PARTWISE(Less, a.parts[k] < b.parts[k])
-  friend Bundle magnitude(Bundle a) UTP_PARTWISE(Bundle, magnitude(a.parts[k]))
-  friend Bundle larger(Bundle a, Bundle b) UTP_PARTWISE(Bundle, larger(a.parts[k], b.parts[k]))
-  friend Bundle smaller(Bundle a, Bundle b) UTP_PARTWISE(Bundle, smaller(a.parts[k], b.parts[k]))
-  friend Bundle madd(Bundle a, Bundle b, Bundle c)
-      UTP_PARTWISE(Bundle, madd(a.parts[k], b.parts[k], c.parts[k]))
-  friend Bundle select(Less m, Bundle a, Bundle b)
-      UTP_PARTWISE(Bundle, select(m.parts[k], a.parts[k], b.parts[k]))
-  // clang-format on
-#undef UTP_PARTWISE
+  friend B select(const Less& m, const B& a, const B& b) {
+    return {Parts(), select(m.parts[k], a.parts[k], b.parts[k])...};
+  }
 };
+
+template <class R, int... k>
+BundleOf<R, k...> bundle_of(std::integer_sequence<int, k...>);
+
+template <class R, int K>
+using Bundle = decltype(bundle_of<R>(std::make_integer_sequence<int, K>()));
 
 }  // namespace utp::UTP_TARGET

@@ -1,11 +1,11 @@
 // The kernels for one instruction set (UTP_TARGET) and one type (UTP_REAL). The build compiles this
 // file once for each pair. It uses no library code that the linker could share between them.
 #include "../core/kernels.h"
-#include "across.h"
-#include "io.h"
+#include "across_io.h"
 #include "plan.h"
 #include "tiny.h"
 #include "within.h"
+#include "within_io.h"
 
 #define UTP_JOIN(a, b) a##b
 #define UTP_PLANNER(type) UTP_JOIN(plan_, type)
@@ -17,24 +17,25 @@ using R = UTP_REAL;
 using P = Pack<R>;
 
 template <class Tag, class Team, class T, class Io>
-void run_items(const Job& job, Shape shape, std::int64_t begin, std::int64_t end, void* fast,
-               void* rare) {
+void run_items(const Job& job, Shape shape, Schedule& schedule, void* fast, void* rare) {
   Workspace<Team, T> space = {{static_cast<T*>(fast)}, {static_cast<T*>(rare)}};
   const typename Tag::template For<Team, T> kernel(shape, space);
-  for (std::int64_t item = begin; item < end; item += sizeof(T) / sizeof(R))
-    kernel.run(Team(), Io{job, item}, job);
+  Lookahead ahead;
+  while (schedule.advance())
+    for (std::int64_t item = schedule.begin; item < schedule.end; item += sizeof(T) / sizeof(R))
+      kernel.run(Team{{}, ahead}, Io{job, item, ahead}, job);
 }
 
 template <class Tag, class Team, class T, class Io>
-void run_any_size(const Job& job, std::int64_t begin, std::int64_t end, void* fast, void* rare) {
-  run_items<Tag, Team, T, Io>(job, job.shape, begin, end, fast, rare);
+void run_any_size(const Job& job, Schedule& schedule, void* fast, void* rare) {
+  run_items<Tag, Team, T, Io>(job, job.shape, schedule, fast, rare);
 }
 
 template <class Tag, int N>
-__attribute__((flatten, nonnull)) void run_tiny(const Job& job, std::int64_t begin,
-                                                std::int64_t end, void* fast, void* rare) {
-  run_items<Tag, TinyTeam<R>, P, AcrossIo<R, N>>(job, {job.shape.D, N, N, N}, begin, end, fast,
-                                                 rare);
+__attribute__((flatten, nonnull)) void run_tiny(const Job& job, Schedule& schedule, void* fast,
+                                                void* rare) {
+  run_items<Tag, TinyTeam<R, N>, P, AcrossIo<R, N>>(job, {job.shape.D, N, N, N}, schedule, fast,
+                                                    rare);
 }
 
 template <class Tag, int N = 2>
@@ -61,7 +62,7 @@ Plan UTP_PLANNER(UTP_REAL)(const Job& job, Layout layout) {
 #ifdef UTP_TINY_SIZES
     const Shape s = job.shape;
     if (s.M == s.N && s.K == s.N && s.N >= 2 && s.N <= kLargestTiny)
-      return plan_for<Tag, TinyTeam<R>, P>(job, tiny_run<Tag>(s.N));
+      return plan_for<Tag, AcrossTeam<R>, P>(job, tiny_run<Tag>(s.N));
 #endif
     return plan_for<Tag, AcrossTeam<R>, P>(job, run_any_size<Tag, AcrossTeam<R>, P, AcrossIo<R>>);
   });

@@ -117,6 +117,11 @@ struct Pack {
 #endif
   }
 
+  void store_integers(std::int32_t* to) const {
+    typedef std::int32_t Integers __attribute__((vector_size(4 * kWidth), aligned(4)));
+    *reinterpret_cast<Integers*>(to) = __builtin_convertvector(v, Integers);
+  }
+
   static Pack lane_numbers() {
     static constexpr R kNumbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return load(kNumbers);
@@ -168,6 +173,15 @@ struct Pack {
     return UTP_BY_TYPE(fmadd, , a.v, b.v, c.v);
 #else
     return a * b + c;
+#endif
+  }
+
+  // c − a b
+  friend Pack msub(Pack a, Pack b, Pack c) {
+#if defined(__FMA__)
+    return UTP_BY_TYPE(fnmadd, , a.v, b.v, c.v);
+#else
+    return c - a * b;
 #endif
   }
 

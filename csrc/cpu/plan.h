@@ -2,14 +2,15 @@
 #pragma once
 
 #include "../core/job.h"
+#include "schedule.h"
 
 namespace utp {
 
 enum class Layout { kAcross, kWithin };
 
 struct Plan {
-  // Handles the items [begin, end). `begin` is a multiple of `group`.
-  void (*run)(const Job& job, std::int64_t begin, std::int64_t end, void* fast, void* rare);
+  // Handles the items that the schedule deals out, in multiples of `group`.
+  void (*run)(const Job& job, Schedule& schedule, void* fast, void* rare);
   int group;                            // items handled at once
   std::int64_t fast_bytes, rare_bytes;  // workspace for one thread
 };

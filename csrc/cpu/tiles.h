@@ -1,100 +1,84 @@
-// Products in register tiles, for both ways of vectorizing.
-//
-// If T is a pack, a register holds one entry of several matrices. If T is a number, it holds
-// neighbouring entries of one row, and the rows' padding is computed along.
+// Covering a product with tiles.
 #pragma once
 
-#include "../core/product.h"
-#include "bundle.h"
+#include <utility>
+
+#include "tile.h"
 
 namespace utp::UTP_TARGET {
 
 template <class T>
 struct Tiles {
-  using R = Real<T>;
-  using P = Pack<R>;
-  static constexpr int kSpan = sizeof(P) / sizeof(T);  // columns in a register
+  static constexpr int kSpan = sizeof(Pack<Real<T>>) / sizeof(T);
   static constexpr int kRows = 4, kParts = kRegisters == 32 ? 4 : 3;
 
+  // This is inlined where the product is described, so only the tiles in use are compiled.
+  __attribute__((always_inline)) static void multiply(const Product<T>& p, Lookahead& ahead) {
+    if (p.structure & kUpperRight)
+      p.subtract ? cover<Skip::kFalling, true>(p, ahead) : cover<Skip::kFalling, false>(p, ahead);
+    else if (p.structure & kLowerRight)
+      p.subtract ? cover<Skip::kRising, true>(p, ahead) : cover<Skip::kRising, false>(p, ahead);
+    else
+      p.subtract ? cover<Skip::kNothing, true>(p, ahead) : cover<Skip::kNothing, false>(p, ahead);
+  }
+
+ private:
+  using Run = void (*)(const Product<T>&, Offset, Offset, Offset, Offset, Lookahead&);
+
   static int smallest(int a, int b) { return a < b ? a : b; }
-  static P load(const T* from) { return P::load(reinterpret_cast<const R*>(from)); }
 
-  // Adds the inner indices [k, end) of one term to the registers [From, To) of each row.
-  template <bool Subtract, int From, int To, int Rows, int Parts>
-  static void accumulate(P (&sum)[Rows][Parts], View<T> A, View<T> B, int k, int end) {
-    const std::int64_t a_row = A.row_stride, a_column = A.column_stride, b_row = B.row_stride;
-    const T *a = A.data + k * a_column, *b = B.data + k * b_row;
-    for (; k < end; ++k, a += a_column, b += b_row) {
-      P right[Parts];
-      UTP_UNROLL for (int c = From; c < To; ++c) right[c] = load(b + c * kSpan);
-      UTP_UNROLL for (int r = 0; r < Rows; ++r) {
-        const P left = Subtract ? -P(a[r * a_row]) : P(a[r * a_row]);
-        UTP_UNROLL for (int c = From; c < To; ++c) sum[r][c] = madd(left, right[c], sum[r][c]);
-      }
-    }
+  // The odd piece comes first, where an upper triangle has the least work. Two middling pieces are
+  // faster than a full one and a single row or register.
+  template <int Full>
+  static int first_piece(unsigned left) {
+    const int odd = left % Full;
+    return odd == 0 ? Full : odd == 1 && left > 1 ? 2 : odd;
   }
 
-  // A wide tile crosses much of a triangular right factor, so its halves start and stop apart.
-  template <bool Subtract, int Rows, int Parts>
-  static void add_terms(P (&sum)[Rows][Parts], const Product<T>& p, int i, int j) {
-    constexpr int kHalf = kSpan > 1 && Rows == kRows ? Parts / 2 : 0;
-    const int first = p.first(i, j), last = p.last(j + Parts * kSpan);
-    int begin = first, end = last;
-    if (kHalf > 0) {
-      begin = smallest(p.first(i, j + kHalf * kSpan), last);
-      end = p.last(j + kHalf * kSpan) > begin ? p.last(j + kHalf * kSpan) : begin;
-    }
-    for (int term = 0; term < p.terms; ++term) {
-      const View<T> A = p.A[term].block(i, 0), B = p.B[-term].block(0, j);
-      if constexpr (kHalf > 0) accumulate<Subtract, 0, kHalf>(sum, A, B, first, begin);
-      accumulate<Subtract, 0, Parts>(sum, A, B, begin, end);
-      if constexpr (kHalf > 0) accumulate<Subtract, kHalf, Parts>(sum, A, B, end, last);
-    }
+  template <Skip Skips, bool Subtract, int... Shape>
+  static Run tile(int rows, int parts, std::integer_sequence<int, Shape...>) {
+    static constexpr Run kTable[] = {Tile < T, Shape % kRows + 1, Shape / kRows + 1,
+                                     Shape < kRows ? Skip::kNothing : Skips, Subtract > ::run...};
+    return kTable[(parts - 1) * kRows + rows - 1];
   }
 
-  template <int Rows, int Parts>
-  static void tile(const Product<T>& p, int i, int j) {
-    P sum[Rows][Parts];
-    UTP_UNROLL for (int r = 0; r < Rows; ++r) {
-      UTP_UNROLL for (int c = 0; c < Parts; ++c) {
-        sum[r][c] = p.has_start ? load(p.start.row(i + r) + j + c * kSpan) : P(R(0));
-      }
-    }
-    p.subtract ? add_terms<true>(sum, p, i, j) : add_terms<false>(sum, p, i, j);
-    T* const out = p.C.row(i) + j;
-    const std::int64_t c_row = p.C.row_stride;
-    UTP_UNROLL for (int r = 0; r < Rows; ++r) {
-      UTP_UNROLL for (int c = 0; c < Parts; ++c) {
-        sum[r][c].store(reinterpret_cast<R*>(out + r * c_row + c * kSpan));
-      }
-    }
+  template <bool Subtract, int... Size>
+  static Run triangle(int size, std::integer_sequence<int, Size...>) {
+    static constexpr Run kTable[] = {
+        Tile<T, Size + 1, Size + 1, Skip::kBelowDiagonal, Subtract>::run...};
+    return kTable[size - 1];
   }
 
-  // All tiles from row i on, in the columns from j on that fill `Parts` registers.
-  template <int Parts>
-  __attribute__((noinline, flatten)) static void panel(const Product<T>& p, int i, int j) {
+  template <Skip Skips, bool Subtract>
+  __attribute__((noinline, flatten)) static void cover(const Product<T>& p, Lookahead& ahead) {
     const bool upper = p.structure & kUpperResult;
-    const int rows = upper ? smallest(j + Parts * kSpan, p.rows) : p.rows;
-    for (; i + kRows <= rows; i += kRows) {
-      if constexpr (kSpan > 1 && Parts > 1)
-        if (upper && i >= j + kSpan) return panel<Parts - 1>(p, i, j + kSpan);
-      tile<kRows, Parts>(p, i, j);
-    }
-    if (rows - i == 3) tile<3, Parts>(p, i, j);
-    if (rows - i == 2) tile<2, Parts>(p, i, j);
-    if (rows - i == 1) tile<1, Parts>(p, i, j);
-  }
-
-  __attribute__((noinline)) static void multiply(const Product<T>& p) {
-    for (int j = 0; j < p.columns;) {
-      // Two panels of middling width are faster than a full and a narrow one.
-      const int left = (p.columns - j + kSpan - 1) / kSpan;
-      const int parts = left <= kParts ? left : left == kParts + 1 ? (left + 1) / 2 : kParts;
-      if (parts == 1) panel<1>(p, 0, j);
-      if (parts == 2) panel<2>(p, 0, j);
-      if (parts == 3) panel<3>(p, 0, j);
-      if (parts > 3) panel<kParts>(p, 0, j);
-      j += parts * kSpan;
+    const bool upper_left = Skips == Skip::kFalling && (p.structure & kUpperLeft);
+    const auto first = [&](int i, int j) {
+      return Skips == Skip::kRising ? j : upper_left ? smallest(i, j) : 0;
+    };
+    const auto last = [&](int end) {
+      return Skips == Skip::kFalling ? smallest(end, p.depth) : p.depth;
+    };
+    // The rows [i, bottom) in the columns from j on that fill `parts` registers.
+    const auto panel = [&](int i, int bottom, int j, int parts) {
+      for (int rows; i < bottom; i += rows) {
+        rows = first_piece<kRows>(bottom - i);
+        tile<Skips, Subtract>(rows, parts, std::make_integer_sequence<int, kRows * kParts>())(
+            p, i, j, first(i, j), last(j + parts * kSpan), ahead);
+      }
+    };
+    for (int j = 0, parts; j < p.columns; j += parts * kSpan) {
+      parts = first_piece<kParts>((p.columns - j + kSpan - 1) / kSpan);
+      if (!upper) {
+        panel(0, p.rows, j, parts);
+      } else if constexpr (kSpan == 1) {
+        panel(0, j, j, parts);
+        triangle<Subtract>(parts, std::make_integer_sequence<int, kParts>())(
+            p, j, j, first(j, j), last(j + parts), ahead);
+      } else {
+        for (int step = 0, at = j; step < parts; ++step, at += kSpan)
+          panel(step == 0 ? 0 : at, smallest(at + kSpan, p.rows), at, parts - step);
+      }
     }
   }
 };

@@ -1,4 +1,4 @@
-// Moving matrices between the tensors and the workspace.
+// Moving a pack of matrices between the tensors and the workspace.
 //
 // A stored value has zero added. That clears the sign of a zero, the one thing that the shape of a
 // tile or a neighbouring lane can change.
@@ -6,6 +6,7 @@
 
 #include "../core/job.h"
 #include "../core/view.h"
+#include "lookahead.h"
 #include "transpose.h"
 
 namespace utp::UTP_TARGET {
@@ -19,33 +20,45 @@ struct AcrossIo {
 
   const Job& job;
   std::int64_t first;
+  Lookahead& ahead;
 
   void load(int operand, int d, int m, int n, View<P> to) const {
     const Operand& x = job.operands[operand];
     if ((x.column != 1 && n > 1) || (x.row != n && m > 1))
-      AcrossIo<R>{job, first}.load_strided(x, d, m, n, to.data, to.row_stride);
+      AcrossIo<R>{job, first, ahead}.load_strided(x, d, m, n, to.data, to.row_stride);
     else if (Size != 0 && m == 1)
-      load_dense<Size != 0>(at(x, d), x.item, m, n, to.data, to.row_stride);
+      load_tiny<Size>(at(x, d), x.item, to.data);
+    else if (Size != 0)
+      load_tiny<Size * Size>(at(x, d), x.item, to.data);
     else
-      load_dense<Size>(at(x, d), x.item, m, n, to.data, to.row_stride);
+      load_dense<0>(at(x, d), x.item, m, n, to.data, to.row_stride);
   }
 
   // Results are dense.
   void store(int operand, int d, int m, int n, View<P> from) const {
-    const Operand& x = job.operands[operand];
+    R* const to = at(job.operands[operand], d);
     if (Size != 0 && m == 1)
-      store_dense<Size != 0>(at(x, d), x.item, m, n, from.data, from.row_stride);
+      store_tiny<Size>(to, from.data);
+    else if (Size != 0)
+      store_tiny<Size * Size>(to, from.data);
     else
-      store_dense<Size>(at(x, d), x.item, m, n, from.data, from.row_stride);
+      store_dense<0>(to, m, n, from.data, from.row_stride);
   }
 
   void store_info(P status) const {
+    if (full()) return status.store_integers(job.info + first);
     for (int lane = 0, end = lanes(); lane < end; ++lane)
       job.info[first + lane] = std::int32_t(status.v[lane]);
   }
 
   void store_determined(int n, const P* counts) const {
     std::int32_t* to = job.determined + first * n;
+    bool differ = !full();
+    for (int j = 0; j < n; ++j) differ |= any(!(counts[j] == P(R(counts[0].v[0]))));
+    if (!differ) {
+      for (int j = 0; j < n; ++j) counts[0].store_integers(to + j * W);
+      return;
+    }
     for (int lane = 0, end = lanes(); lane < end; ++lane)
       for (int j = 0; j < n; ++j) *to++ = std::int32_t(counts[j].v[lane]);
   }
@@ -88,7 +101,8 @@ struct AcrossIo {
   }
 
  private:
-  int lanes() const { return job.batch - first < W ? int(job.batch - first) : W; }
+  bool full() const { return job.batch - first >= W; }
+  int lanes() const { return full() ? W : int(job.batch - first); }
 
   R* at(const Operand& x, int d) const {
     return static_cast<R*>(x.data) + d * x.coefficient + first * x.item;
@@ -102,14 +116,9 @@ struct AcrossIo {
     UTP_UNROLL for (int lane = 0; lane < W; ++lane) {
       offsets[lane] = (lane < last ? lane : last) * item;
     }
-    // Small matrices put W streams into a page or two, and the processor's prefetcher loses track.
-    const bool fetches = size * sizeof(R) <= 2048 && item == size && job.batch - first >= 2 * W;
-    const Number* ahead = fetches ? data + W * item : nullptr;
+    if (item == size) ahead.expect(data, W * item * sizeof(R));
     const auto chunk = [&](int count) {
-      if (ahead) {
-        for (int k = 0; k < count; k += 64 / kVectorBytes) __builtin_prefetch(ahead + k * W, 0, 2);
-        ahead += count * W;
-      }
+      ahead.step<2>();
       f([&](int lane) { return data + offsets[lane]; }, count);
     };
     for (int left = size; left >= W; left -= W, data += W) chunk(W);
@@ -129,12 +138,45 @@ struct AcrossIo {
     }
   };
 
-  // If Rows is not 0, the matrix is Rows × Size.
-  template <int Rows>
+  // Items of S numbers. If a whole pack fits into the registers, it moves in one piece.
+  template <int S>
+  static constexpr bool kFits = S > 0 && S < kRegisters / 2;
+
+  template <int S>
+  void load_tiny(const R* from, std::int64_t item, P* to) const {
+    if constexpr (kFits<S>)
+      if (item == S && full()) {
+        P x[S];
+        ahead.expect(from, sizeof x), ahead.step<8>();
+        UTP_UNROLL for (int k = 0; k < S; ++k) x[k] = P::load(from + k * W);
+        deal<false>(x, std::make_integer_sequence<int, S>());
+        UTP_UNROLL for (int k = 0; k < S; ++k) to[k] = x[k];
+        return;
+      }
+    AcrossIo<R>{job, first, ahead}.template load_dense<kFits<S> ? 0 : S>(from, item, 1, S, to, S);
+  }
+
+  template <int S>
+  void store_tiny(R* to, P* from) const {
+    if constexpr (kFits<S>)
+      if (full()) {
+        P x[S];
+        ahead.expect(to, sizeof x), ahead.step<8>();
+        UTP_UNROLL for (int k = 0; k < S; ++k) x[k] = from[k] + P(R(0));
+        deal<true>(x, std::make_integer_sequence<int, S>());
+        UTP_UNROLL for (int k = 0; k < S; ++k) x[k].store(to + k * W);
+        return;
+      }
+    AcrossIo<R>{job, first, ahead}.template store_dense<kFits<S> ? 0 : S>(to, 1, S, from, S);
+  }
+
+ public:
+  // If S is not 0, it is m n.
+  template <int S>
   __attribute__((noinline, flatten)) void load_dense(const R* from, std::int64_t item, int m, int n,
                                                      P* to, int stride) const {
-    Cursor cursor = {to, n, Rows ? 0 : stride - n};
-    each_chunk(from, item, Rows ? Rows * Size : m * n, [&](auto address, int count) {
+    Cursor cursor = {to, n, S ? 0 : stride - n};
+    each_chunk(from, item, S ? S : m * n, [&](auto address, int count) {
       P square[W], *const entries = cursor.next();
       UTP_UNROLL for (int lane = 0; lane < W; ++lane) {
         square[lane] = count == W ? P::load(address(lane)) : P::load(address(lane), count);
@@ -146,85 +188,20 @@ struct AcrossIo {
     });
   }
 
-  template <int Rows>
-  __attribute__((noinline, flatten)) void store_dense(R* to, std::int64_t item, int m, int n,
-                                                      P* from, int stride) const {
-    Cursor cursor = {from, n, Rows ? 0 : stride - n};
-    each_chunk(to, item, Rows ? Rows * Size : m * n, [&](auto address, int count) {
+  template <int S>
+  __attribute__((noinline, flatten)) void store_dense(R* to, int m, int n, P* from,
+                                                      int stride) const {
+    Cursor cursor = {from, n, S ? 0 : stride - n};
+    each_chunk(to, S ? S : m * n, S ? S : m * n, [&](auto address, int count) {
       P square[W], *const entries = cursor.next();
+      // Stores wait in line, so each would pay the whole way to the L2 cache.
+      UTP_UNROLL for (int lane = 0; lane < W; ++lane) __builtin_prefetch(address(lane) + W, 1, 3);
       UTP_UNROLL for (int k = 0; k < W; ++k) square[k] = k < count ? entries[k] + P(R(0)) : P(R(0));
       transpose(square);
       UTP_UNROLL for (int lane = 0; lane < W; ++lane) {
         count == W ? square[lane].store(address(lane)) : square[lane].store(address(lane), count);
       }
     });
-  }
-};
-
-// One matrix.
-template <class R>
-struct WithinIo {
-  using P = Pack<R>;
-
-  const Job& job;
-  std::int64_t item;
-
-  __attribute__((noinline)) void load(int operand, int d, int m, int n, View<R> to) const {
-    const Operand& x = job.operands[operand];
-    if (x.row == 1 && x.column != 1 && m > 1) return load_columns(x, d, m, n, to);
-    for (int i = 0; i < m; ++i) {
-      const R* from = row(x, d, i);
-      if (x.column == 1) prefetch(from, x, n);
-      R* into = to.row(i);
-      int j = 0;
-      if (x.column == 1)
-        for (; j + P::kWidth <= n; j += P::kWidth) P::load(from + j).store(into + j);
-      for (; j < n; ++j) into[j] = from[j * x.column];
-    }
-  }
-
-  __attribute__((noinline)) void store(int operand, int d, int m, int n, View<R> from) const {
-    for (int i = 0; i < m; ++i) {
-      R* to = row(job.operands[operand], d, i);
-      prefetch(to, job.operands[operand], n);
-      int j = 0;
-      for (; j + P::kWidth <= n; j += P::kWidth) (P::load(from.row(i) + j) + P(R(0))).store(to + j);
-      if (j < n) (P::load(from.row(i) + j) + P(R(0))).store(to + j, n - j);
-    }
-  }
-
-  void store_info(R status) const { job.info[item] = std::int32_t(status); }
-
-  void store_determined(int n, const R* counts) const {
-    for (int j = 0; j < n; ++j) job.determined[item * n + j] = std::int32_t(counts[j]);
-  }
-
- private:
-  __attribute__((noinline, flatten)) void load_columns(const Operand& x, int d, int m, int n,
-                                                       View<R> to) const {
-    constexpr int W = P::kWidth;
-    for (int j = 0; j < n; j += W)
-      for (int i = 0; i < m; i += W) {
-        const int count = m - i < W ? m - i : W;
-        P square[W];
-        UTP_UNROLL for (int k = 0; k < W; ++k) {
-          square[k] = j + k < n ? P::load(row(x, d, i) + (j + k) * x.column, count) : P(R(0));
-        }
-        transpose(square);
-        UTP_UNROLL for (int k = 0; k < W; ++k) {
-          if (k < count) square[k].store(to.row(i + k) + j);
-        }
-      }
-  }
-
-  // The same row of the next item.
-  void prefetch(const R* row, const Operand& x, int n) const {
-    if (item + 1 < job.batch)
-      for (int j = 0; j < n; j += 64 / sizeof(R)) __builtin_prefetch(row + x.item + j, 0, 2);
-  }
-
-  R* row(const Operand& x, int d, int i) const {
-    return static_cast<R*>(x.data) + d * x.coefficient + item * x.item + i * x.row;
   }
 };
 

@@ -1,0 +1,48 @@
+// Fetches the next matrices into the L2 cache while the arithmetic on these runs.
+//
+// A kernel loads, computes and stores, so memory would idle for most of the time and stall the core
+// for the rest. Instead, each load or store queues the memory that the same call will touch for the
+// next matrices, and every step of the kernel that takes some 40 ns fetches a few lines of it.
+#pragma once
+
+#include <cstdint>
+
+#include "bundle.h"
+
+namespace utp::UTP_TARGET {
+
+class Lookahead {
+ public:
+  // Queues as many bytes again, which follow these.
+  void expect(const void* data, std::int64_t bytes) {
+    const std::uintptr_t next = reinterpret_cast<std::uintptr_t>(data) + bytes;
+    // It is too late to fetch these.
+    if (taken_ != queued_ && queue_[taken_ % kCapacity].end == next)
+      current_ = queue_[taken_++ % kCapacity];
+    if (current_.end == next) current_.begin = next;
+    if (queued_ - taken_ < kCapacity) queue_[queued_++ % kCapacity] = {next, next + bytes};
+  }
+
+  template <int Lines = 4>
+  void step() {
+    if (current_.begin >= current_.end) {
+      if (taken_ == queued_) return;
+      current_ = queue_[taken_++ % kCapacity];
+    }
+    const char* const lines = reinterpret_cast<const char*>(current_.begin);
+    UTP_UNROLL for (int k = 0; k < Lines; ++k) __builtin_prefetch(lines + k * kLine, 0, 2);
+    current_.begin += Lines * kLine;
+  }
+
+ private:
+  static constexpr unsigned kLine = 64, kCapacity = 64;
+  struct Stretch {
+    std::uintptr_t begin, end;
+  };
+
+  Stretch current_ = {0, 0};
+  unsigned queued_ = 0, taken_ = 0;
+  Stretch queue_[kCapacity];
+};
+
+}  // namespace utp::UTP_TARGET

@@ -1,0 +1,107 @@
+// One tile of a product, held in registers, for both ways of vectorizing.
+//
+// If T is a pack, a register holds one entry of several matrices. If T is a number, it holds
+// neighbouring entries of one row, and the rows' padding is computed along.
+#pragma once
+
+#include "../core/product.h"
+#include "bundle.h"
+#include "lookahead.h"
+
+namespace utp::UTP_TARGET {
+
+// What a tile skips where it crosses a diagonal: that of an upper or a lower triangular right
+// factor, or that of the result.
+enum class Skip { kNothing, kFalling, kRising, kBelowDiagonal };
+
+template <class T, int Rows, int Parts, Skip Skips, bool Subtract>
+class Tile {
+ public:
+  // The tile at (i, j), over the inner indices [first, last).
+  __attribute__((noinline, flatten)) static void run(const Product<T>& p, Offset i, Offset j,
+                                                     Offset first, Offset last, Lookahead& ahead) {
+    Tile tile;
+    if (p.has_start)
+      tile.each(p.start.data + i * p.start.row_stride + j, p.start.row_stride,
+                [](P& sum, const R* entry) { sum = P::load(entry); });
+    else
+      tile.each(p.C.data, 0, [](P& sum, const R*) { sum = P(R(0)); });
+
+    tile.a_row_ = p.A.row_stride, tile.a_column_ = p.A.column_stride, tile.b_row_ = p.B.row_stride;
+    const T* a = p.A.data + i * tile.a_row_ + first * tile.a_column_;
+    const T* b = p.B.data + first * tile.b_row_ + j;
+    for (int term = p.terms; term > 0; --term, a += p.A.step, b -= p.B.step) {
+      ahead.step<6>();
+      tile.a_ = a, tile.b_ = b;
+      if constexpr (Skips == Skip::kFalling) {
+        tile.template add<0, Parts>(j + kSpan - first);
+        tile.template fall<1>(last - j);
+      } else if constexpr (Skips == Skip::kRising) {
+        tile.template rise<1>();
+        tile.template add<0, Parts>(last - j - (Parts - 1) * kSpan);
+      } else {
+        tile.template add<0, Parts>(last - first);
+      }
+    }
+    tile.each(p.C.data + i * p.C.row_stride + j, p.C.row_stride,
+              [](P& sum, R* entry) { sum.store(entry); });
+  }
+
+ private:
+  using R = Real<T>;
+  using P = Pack<R>;
+  static constexpr int kSpan = sizeof(P) / sizeof(T);  // columns in a register
+
+  P sums_[Rows][Parts];
+  const T *a_, *b_;
+  Offset a_row_, a_column_, b_row_;
+
+  static constexpr bool wanted(int r, int c) { return Skips != Skip::kBelowDiagonal || r <= c; }
+
+  template <class F>
+  void each(T* row, Offset stride, F f) {
+    UTP_UNROLL for (int r = 0; r < Rows; ++r, row += stride) {
+      UTP_UNROLL for (int c = 0; c < Parts; ++c) {
+        if (wanted(r, c)) f(sums_[r][c], reinterpret_cast<R*>(row + c * kSpan));
+      }
+    }
+  }
+
+  // Adds the next inner indices to the registers [From, To) of each row.
+  template <int From, int To>
+  void add(Offset count) {
+    UTP_ROLLED for (; count > 0; --count) {
+      P right[Parts];
+      UTP_UNROLL for (int c = From; c < To; ++c) {
+        right[c] = P::load(reinterpret_cast<const R*>(b_ + c * kSpan));
+      }
+      UTP_UNROLL for (int r = 0; r < Rows; ++r) {
+        const P left(a_[r * a_row_]);
+        UTP_UNROLL for (int c = From; c < To; ++c) {
+          P& sum = sums_[r][c];
+          if (wanted(r, c)) sum = Subtract ? msub(left, right[c], sum) : madd(left, right[c], sum);
+        }
+      }
+      a_ += a_column_, b_ += b_row_;
+    }
+  }
+
+  // The steps of the staircase, on which one register after another drops out or joins in.
+  template <int Step>
+  void fall(Offset columns) {
+    if constexpr (Step < Parts) {
+      add<Step, Parts>(Step + 1 < Parts || kSpan == 1 ? kSpan : columns - Step * kSpan);
+      fall<Step + 1>(columns);
+    }
+  }
+
+  template <int Step>
+  void rise() {
+    if constexpr (Step < Parts) {
+      add<0, Step>(kSpan);
+      rise<Step + 1>();
+    }
+  }
+};
+
+}  // namespace utp::UTP_TARGET
