@@ -12,7 +12,7 @@ namespace utp::UTP_TARGET {
 // sizes[j] = the largest magnitude in column j of X[0], ..., X[D-1]; infinite if one is NaN.
 template <class Team, class T>
 UTP_FN void column_sizes(const Team& team, int D, int m, int n, View<T> X, T* sizes) {
-  team.strips(0, n, [&](auto strip) {
+  team.strips(0, n, [=](auto strip) {
     auto size = all<UTP_VALUE(strip)>(0);
     for (int d = 0; d < D; ++d)
       for (int i = 0; i < m; ++i) size = grow(size, strip.load(X[d].row(i)));
@@ -38,7 +38,7 @@ UTP_FN T largest(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
 // Where X[0], ..., X[D-1] hold a NaN or an infinity: zero times such an entry is NaN.
 template <class Team, class T>
 UTP_FN Mask<T> not_finite(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
-  team.strips(0, n, [&](auto strip) {
+  team.strips(0, n, [=](auto strip) {
     const auto zero = all<UTP_VALUE(strip)>(0);
     auto sum = zero;
     for (int d = 0; d < D; ++d)
@@ -53,7 +53,7 @@ UTP_FN Mask<T> not_finite(const Team& team, int D, int m, int n, View<T> X, T* s
 
 template <class Team, class T>
 UTP_FN void fill(const Team& team, int m, int n, View<T> X, T value) {
-  team.strips(0, n, [&](auto strip) {
+  team.strips(0, n, [=](auto strip) {
     for (int i = 0; i < m; ++i) strip.store(X.row(i), UTP_VALUE(strip)(value));
   });
 }

@@ -51,15 +51,24 @@ UTP_FN Reflector<T> make_reflector(const Team& team, int m, View<T> x) {
   return {select(needed, (beta - head) / beta, zero), select(needed, beta * scale, alpha)};
 }
 
-// Reflects the columns [begin, end) of the m rows of X. The column v lies outside them.
+// Reflects the m rows of X, in one strip. The column v lies outside it.
+template <class Strip, class T>
+UTP_FN void reflect(Strip strip, int m, View<T> v, T tau, View<T> X) {
+  using Value = typename Strip::Value;
+  const auto left = [&](int i) { return Value(v(i, 0)); };
+  const auto right = [&](int i) { return strip.load(X.row(i)); };
+  const Value dot = strip.own(add_tail(right(0), m, left, right) * Value(-tau));
+  for (int i = 0; i < m; ++i) strip.store(X.row(i), madd(left(i), dot, right(i)));
+}
+
+// Multiplies the m×n diagonal matrix Q by `count` reflectors, the last one first. Reflector k is in
+// column k of V, and starts at row k + skip.
 template <class Team, class T>
-UTP_FN void reflect(const Team& team, int m, View<T> v, T tau, View<T> X, int begin, int end) {
-  team.strips(begin, end, [=](auto strip) {
-    using Value = UTP_VALUE(strip);
-    const auto left = [&](int i) { return Value(v(i, 0)); };
-    const auto right = [&](int i) { return strip.load(X.row(i)); };
-    const Value dot = strip.own(add_tail(right(0), m, left, right) * Value(-tau));
-    for (int i = 0; i < m; ++i) strip.store(X.row(i), madd(left(i), dot, right(i)));
+UTP_FN void accumulate_reflectors(const Team& team, int m, int n, int count, int skip, View<T> V,
+                                  const T* tau, View<T> Q) {
+  team.strips(skip, n, [=](auto strip) {
+    for (int k = (strip.end - skip < count ? strip.end - skip : count) - 1; k >= 0; --k)
+      reflect(strip, m - k - skip, V.block(k + skip, k), tau[k], Q.block(k + skip, 0));
   });
 }
 

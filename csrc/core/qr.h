@@ -67,7 +67,9 @@ struct Qr {
       Reflector<T> h = {zero, F(k, k)};
       if (k < m - 1) {
         h = make_reflector(team, m - k, F.block(k, k));
-        reflect(team, m - k, F.block(k, k), h.tau, F.block(k, 0), k + 1, n);
+        team.strips(k + 1, n, [rows = m - k, v = F.block(k, k), h, X = F.block(k, 0)](auto strip) {
+          reflect(strip, rows, v, h.tau, X);
+        });
       }
       const T sign = signs == Signs::kPositive ? select(h.beta < zero, -one, one) : one;
       team.each(n - k, [&](int j) {
@@ -76,8 +78,7 @@ struct Qr {
       });
     }
     clear_lower(team, n, R);
-    for (int k = (n < m ? n : m - 1) - 1; k >= 0; --k)
-      reflect(team, m - k, F.block(k, k), tau[k], Q.block(k, 0), k, n);
+    accumulate_reflectors(team, m, n, n < m ? n : m - 1, 0, F, tau, Q);
   }
 
   // F holds A_d on entry.

@@ -11,7 +11,7 @@ namespace utp::UTP_TARGET {
 // through D coefficients.
 template <class Team, class T>
 UTP_FN void pin_signs(const Team& team, int D, int n, View<T> V) {
-  team.strips(0, n, [&](auto strip) {
+  team.strips(0, n, [=](auto strip) {
     using Value = UTP_VALUE(strip);
     Value size = all<Value>(0), leading = size;
     for (int i = 0; i < n; ++i) size = larger(magnitude(strip.load(V.row(i))), size);
@@ -34,13 +34,15 @@ UTP_FN Mask<T> decompose(const Team& team, int n, View<T> A, T size, T* w, bool 
                          View<T> Z, View<T> rows) {
   T *d = rows.row(0), *e = rows.row(1), *first = rows.row(2), *second = rows.row(3);
   const T scale = scale_of(size), shrink = inverse_power(scale);
-  team.strips(0, n, [&](auto strip) {
+  team.strips(0, n, [=](auto strip) {
     const UTP_VALUE(strip) factor(shrink);
     for (int i = 0; i < n; ++i) strip.store(A.row(i), strip.load(A.row(i)) * factor);
   });
   tridiagonalize(team, n, A, d, e, first, second);
   if (vectors) {
-    accumulate_reflectors(team, n, A, first, Q);
+    fill(team, n, n, Q, all<T>(0));
+    team.each(n, [&](int i) { Q(i, i) = all<T>(1); });
+    accumulate_reflectors(team, n, n, n - 2, 1, A.transposed(), first, Q);
     transpose(team, n, Q, Z);
   }
   const Mask<T> failed = ql_iterate(team, n, d, e, first, second, vectors, Z);

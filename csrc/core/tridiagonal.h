@@ -13,7 +13,7 @@ UTP_FN void tridiagonalize(const Team& team, int n, View<T> A, T* d, T* e, T* ta
     const Reflector<T> h = make_reflector(team, n - k - 1, A.block(k, k + 1).transposed());
     const T* v = A.row(k);
     // With p = tau A v and q = (tau/2)(pᵀ v) v − p, the reflected matrix is A + v qᵀ + q vᵀ.
-    team.strips(k + 1, n, [&](auto strip) {
+    team.strips(k + 1, n, [=](auto strip) {
       using Value = UTP_VALUE(strip);
       Value sum = strip.load(A.row(k + 1));
       for (int i = k + 2; i < n; ++i) sum = madd(Value(v[i]), strip.load(A.row(i)), sum);
@@ -30,7 +30,7 @@ UTP_FN void tridiagonalize(const Team& team, int n, View<T> A, T* d, T* e, T* ta
       else
         tau[k] = h.tau, e[k] = h.beta;
     });
-    team.strips(k + 1, n, [&](auto strip) {
+    team.strips(k + 1, n, [=](auto strip) {
       using Value = UTP_VALUE(strip);
       const Value vj = strip.own(strip.load(v)), qj = strip.own(strip.load(p));
       for (int i = k + 1; i < n; ++i)
@@ -41,15 +41,6 @@ UTP_FN void tridiagonalize(const Team& team, int n, View<T> A, T* d, T* e, T* ta
     d[i] = A(i, i);
     if (i >= n - 2) e[i] = i == n - 1 ? all<T>(0) : A(i, i + 1);
   });
-}
-
-// Multiplies out the reflectors that `tridiagonalize` left in A.
-template <class Team, class T>
-UTP_FN void accumulate_reflectors(const Team& team, int n, View<T> A, const T* tau, View<T> Q) {
-  fill(team, n, n, Q, all<T>(0));
-  team.each(n, [&](int i) { Q(i, i) = all<T>(1); });
-  for (int k = n - 3; k >= 0; --k)
-    reflect(team, n - k - 1, A.block(k, k + 1).transposed(), tau[k], Q.block(k + 1, 0), k + 1, n);
 }
 
 }  // namespace utp::UTP_TARGET

@@ -1,6 +1,7 @@
 // torch_utp._cpu. It takes addresses and sizes, and does not link against torch.
 #include "../binding.h"
 #include "batch.h"
+#include "symmetrize.h"
 
 namespace py = pybind11;
 
@@ -11,6 +12,11 @@ PYBIND11_MODULE(_cpu, module) {
     return names;
   });
   module.def("prefer_huge_pages", utp::prefer_huge_pages);
+  module.def("symmetrize", [](const py::tuple& fields, int threads) {
+    const utp::Job job = utp::read_job(fields);
+    const py::gil_scoped_release unlocked;
+    utp::symmetrize_batch(job, threads);
+  });
   module.def("run", [](const py::tuple& fields, int instruction_set, int layout, int threads) {
     const utp::Job job = utp::read_job(fields);
     const py::gil_scoped_release unlocked;

@@ -105,6 +105,12 @@ class Compiled:
         operands = _operand(A), _operand(w), _operand(V)
         self._run(Kernel.EIGH, A, operands, info, determined, read, rtol)
 
+    def symmetrize(self, A: Tensor, S: Tensor, extremes: Tensor, uplo: str | None) -> None:
+        """The first step of eigh alone, for a launcher that offers it: csrc/cpu/symmetrize.h."""
+        _require(A, (S, A.shape), (extremes, (*A.shape[:2], 2)))
+        operands = _operand(A), _operand(S), _operand(extremes)
+        self._run(Kernel.EIGH, A, operands, option=_READ[uplo])
+
     def eigh_backward(
         self,
         A: Tensor,

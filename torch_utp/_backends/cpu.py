@@ -30,10 +30,14 @@ def _note_fork() -> None:
 os.register_at_fork(after_in_child=_note_fork)
 
 
+def _threads() -> int:
+    return 1 if _forked else torch.get_num_threads()
+
+
 def _backend(instruction_set: int, layout: int) -> Compiled:
     def launch(job: Job, X: Tensor) -> None:
         try:
-            _cpu.run(job, instruction_set, layout, 1 if _forked else torch.get_num_threads())
+            _cpu.run(job, instruction_set, layout, _threads())
         except MemoryError:
             raise MemoryError(
                 f"torch_utp: there is no memory for the workspace of shape {tuple(X.shape)}. "
@@ -49,6 +53,7 @@ BACKENDS = {
     for index, name in enumerate(INSTRUCTION_SETS)
     for code, layout in enumerate(("across", "within"))
 }
+symmetrize = Compiled(lambda job, _: _cpu.symmetrize(job, _threads())).symmetrize
 
 
 def suits(kernel: str, batch: int, M: int, N: int, K: int) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ... import _series, _thresholds
 from ..._symmetry import hermitian
+from .. import cpu
 from ..codes import Status
 from ..memory import new
 from . import relaxed
@@ -92,6 +93,10 @@ def _symmetrize(
     A: Tensor, S: Tensor, scratch: Tensor, uplo: str | None, checked: bool
 ) -> tuple[Tensor, Tensor]:
     """Fill S. Returns the largest entry of each coefficient and, if checked, of its skew part."""
+    if A.is_cpu and not A.is_complex() and A.shape[-1] >= 32:
+        extremes = A.new_empty(*A.shape[:2], 2)
+        cpu.symmetrize(A, S, extremes, uplo)
+        return extremes[..., 0], extremes[..., 1]
     sizes, skew = A.real.new_empty(A.shape[:2]), A.real.new_empty(A.shape[:2])
     # One coefficient at a time, the passes find it in the cache.
     for d, (given, symmetric) in enumerate(zip(A, S, strict=True)):
@@ -106,6 +111,13 @@ def _symmetrize(
 
 
 def _signs(V0: Tensor) -> Tensor:
+    """The sign of each column's leading entry."""
+    if V0.is_cpu:
+        # The order of the entries matters only where the largest and the smallest are as large.
+        high = V0.amax(-2, keepdim=True)
+        lead = high + V0.amin(-2, keepdim=True)
+        if (lead.abs() > 4 * _thresholds.tie_rtol(V0.dtype) * high.abs()).all():
+            return lead.sign()
     return V0.gather(-2, _thresholds.leading_rows(V0).long()).sign()
 
 
@@ -156,11 +168,12 @@ def _solve(
     V holds those E on entry, and all D coefficients of the eigenvectors on return. U is scratch.
     """
     D, N = len(V), V.shape[-1]
-    scale = power_of_two(largest(V[0]))
+    scale = power_of_two(sizes[0] if E == D else largest(V[0]))
     w0, V0 = _lapack(V[0].div_(scale[:, None, None]))
-    w0, V0 = w0 * scale[:, None], V[0].copy_(V0)
-    if E == D and not V.is_complex():
-        V0.mul_(_signs(V0))
+    w0, signs = w0 * scale[:, None], _signs(V0) if E == D and not V.is_complex() else None
+    V0 = V[0].copy_(V0)
+    if signs is not None:
+        V0.mul_(signs)
     if E == D:
         sizes = torch.cat([largest(w0, -1)[None], sizes[1:]])
     size, threshold = _threshold(sizes, D - E, ignored, rtol)

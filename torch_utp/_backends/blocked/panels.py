@@ -3,9 +3,9 @@
 from torch import Tensor
 
 
-def _panels(columns: int) -> list[slice]:
+def _panels(columns: int, narrowest: int = 96) -> list[slice]:
     """Narrower panels would lose more in GEMM's efficiency than they skip."""
-    count = min(max(columns // 96, 1), 6)
+    count = min(max(columns // narrowest, 1), 6)
     width = -(-columns // (8 * count)) * 8
     return [slice(start, min(start + width, columns)) for start in range(0, columns, width)]
 
@@ -21,3 +21,12 @@ def times_upper(
         rows, inner = slice(panel.stop if both else None), slice(panel.stop)
         C[:, rows, panel].baddbmm_(A[:, rows, inner], U[:, inner, panel], beta=beta, alpha=alpha)
     return C.triu_() if both else C
+
+
+def hermitian_product(C: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """C = A B, which is known to be Hermitian."""
+    for panel in _panels(C.shape[-1], narrowest=192):
+        C[:, panel, panel.start :].baddbmm_(A[:, panel], B[:, :, panel.start :], beta=0)
+        if panel.start > 0:
+            C[:, panel, : panel.start] = C[:, : panel.start, panel].mH
+    return C

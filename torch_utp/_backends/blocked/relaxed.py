@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .panels import hermitian_product
+
 
 def lift(
     B: Tensor, w0: Tensor, V0: Tensor, tied: Tensor | None, U: Tensor
@@ -12,37 +14,37 @@ def lift(
     ``tied`` marks the blocks, and is None if all have size 1. Returns the diagonal, and the rest of
     the blocks if there are ties. U may have more coefficients than B. B and U[0] are overwritten.
     """
-    D, E, N = len(U), len(B), B.shape[-1]
-    diagonal = torch.eye(N, dtype=torch.bool, device=B.device)
+    D, E = len(U), len(B)
     w = w0.new_empty((E, *w0.shape))
     L = None if tied is None else torch.zeros_like(U[:E])
     w[0] = w0
     if D == 1:
         return w, L
     gaps = w0.unsqueeze(-2) - w0.unsqueeze(-1)
-    blocks = diagonal if tied is None else tied
-    H = gaps.reciprocal().masked_fill_(blocks, 0)
+    if tied is None:
+        gaps.diagonal(0, -2, -1).fill_(1)
     for d in range(1, D):
         if d >= E:
             U[d] = _hermitian_part(U, d)
             continue
-        K = torch.bmm(V0.mH, torch.bmm(B[d], V0, out=U[0]), out=B[d])
+        K = hermitian_product(B[d], V0.mH, torch.bmm(B[d], V0, out=U[0]))
         if 1 < d < E - 1:
-            K = U[0].copy_(K)
+            K = (U[d] if tied is None else U[0]).copy_(K)
         for k in range(1, d):
             K.baddbmm_(B[k], U[d - k]).addcmul_(U[d - k], w[k].unsqueeze(-2), value=-1)
             if L is not None:
                 K.baddbmm_(U[d - k], L[k], alpha=-1)
         w[d] = K.diagonal(0, -2, -1).real
-        torch.mul(K, H, out=U[d])
-        if L is None:
+        torch.div(K, gaps, out=U[d])
+        if tied is None or L is None:
+            diagonal = U[d].diagonal(0, -2, -1).zero_()
             for k in range(1, d // 2 + 1):
-                overlap = torch.linalg.vecdot(U[k], U[d - k], dim=-2).real
-                U[d].diagonal(0, -2, -1).sub_(overlap, alpha=0.5 if 2 * k == d else 1)
+                overlap = torch.mul(U[k].conj(), U[d - k], out=U[0]).sum(-2).real
+                diagonal.sub_(overlap, alpha=0.5 if 2 * k == d else 1)
         else:
             S = _hermitian_part(U, d)
-            torch.where(blocks, S, U[d], out=U[d])
-            upper = (K - gaps * S).masked_fill_(~blocks, 0).triu_(1)
+            torch.where(tied, S, U[d], out=U[d])
+            upper = (K - gaps * S).masked_fill_(~tied, 0).triu_(1)
             torch.add(upper, upper.mH, out=L[d])
     return w, L
 
