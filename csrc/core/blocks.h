@@ -51,6 +51,40 @@ UTP_FN void each_tied_range(int n, const T* labels, F f) {
   }
 }
 
+// Blocks of one size, at most one in each lane. Those that start at the same index share a place.
+template <class T>
+struct Places {
+  static constexpr int kMost = sizeof(T) / sizeof(Real<T>);
+
+  int count = 0, starts[kMost] = {};
+  Mask<T> lanes[kMost] = {};
+
+  // Calls f(start, lanes) for each place.
+  template <class F>
+  UTP_FN void each(F f) {
+    for (int k = 0; k < (kMost == 1 ? 1 : count); ++k) f(starts[k], lanes[k]);
+  }
+};
+
+// Each lane's first block of m eigenvalues that starts behind `last`, which moves to its start.
+// Sets `larger` if it sees a larger block.
+template <class T>
+UTP_FN Places<T> next_blocks(int n, const T* labels, int m, T& last, bool& larger) {
+  Places<T> places;
+  Mask<T> found = nowhere<T>();
+  for (int at = 0; at + m <= n; ++at) {
+    const T start = all<T>(at);
+    const Mask<T> goes_on = at + m < n ? labels[at + m] == start : nowhere<T>();
+    const Mask<T> lanes = labels[at + m - 1] == start && !goes_on && last < start && !found;
+    larger |= any(goes_on);
+    if (!any(lanes)) continue;
+    const int k = places.kMost == 1 ? 0 : places.count;
+    places.starts[k] = at, places.lanes[k] = lanes, ++places.count;
+    found = found || lanes, last = select(lanes, start, last);
+  }
+  return places;
+}
+
 // H(i, j) = 1 / (w[j] − w[i]) between blocks, and 0 inside them.
 template <class Team, class T>
 UTP_FN void inverse_gaps(const Team& team, int n, const T* w, const T* labels, View<T> H) {

@@ -1,7 +1,7 @@
 // Repeated eigenvalues. A block that is tied up to level s is, from coefficient s on, a smaller
 // relaxed problem, whose eigenvectors turn the block's columns of V.
 //
-// Lanes that have the same block solve it together, and the others wait.
+// Lanes solve their blocks of one size together, wherever these start, and the other lanes wait.
 //
 // A gap at level s ties if it is at most share × size, where:
 // - size is that of the terms which formed the block's coefficient s, for the block itself may be
@@ -17,10 +17,10 @@
 
 namespace utp::UTP_TARGET {
 
-// f(size). A team for tiny matrices overloads this, to make the size of a block a constant.
+// f(team, size). A backend may overload this, to hand small blocks to a team of constant size.
 template <class Team, class F>
-UTP_FN auto with_size(const Team&, int size, F f) {
-  return f(size);
+UTP_FN auto with_size(const Team& team, int size, F f) {
+  return f(team, size);
 }
 
 template <class Team, class T>
@@ -49,10 +49,11 @@ struct Ties {
         next_labels(arena.vector(whole.n)),
         sizes(sizes),
         rest(arena) {
-    block_problem(whole.n, arena);
+    block_problem<Team>(whole.n, arena);
   }
 
-  UTP_FN Relaxed<Team, T> block_problem(int m, Arena<Team, T>& arena) const {
+  template <class Solver>
+  UTP_FN Relaxed<Solver, T> block_problem(int m, Arena<Team, T>& arena) const {
     Arena<Team, T> reused = {whole.U.data};
     return {m,
             arena.series(D, m, m),
@@ -78,67 +79,84 @@ struct Ties {
     for (int level = 1; level < D; ++level) {
       team.sync();
       team.each(n, [&](int j) { labels[j] = next_labels[j]; });
-      for (int begin = 0; begin < n - 1; ++begin) {
-        const T start = all<T>(begin);
-        for (int end = begin + 2; end <= n && any(labels[end - 1] == start); ++end) {
-          Mask<T> lanes = labels[end - 1] == start;
-          if (end < n) lanes = lanes && !(labels[end] == start);
-          if (!any(lanes)) continue;
-          const auto solve = [&](int m) { return split(team, level, begin, m, lanes, rtol); };
-          failed = with_size(team, end - begin, solve) || failed;
+      bool larger = true;
+      for (int m = 2; larger; ++m) {
+        larger = false;
+        for (T last = all<T>(-1);;) {
+          Places<T> places = next_blocks(n, labels, m, last, larger);
+          if (places.count == 0) break;
+          const auto solve = [&](const auto& solver, int size) {
+            return split(solver, level, places, size, rtol);
+          };
+          failed = with_size(team, m, solve) || failed;
         }
       }
     }
     return failed;
   }
 
-  // Solves the block of m eigenvalues that starts at `at`, for the given lanes.
-  UTP_FN Mask<T> split(const Team& team, int level, int at, int m, Mask<T> lanes,
-                       double rtol) const {
+  // Solves a block of m eigenvalues in each lane that has a place.
+  template <class Solver>
+  UTP_FN Mask<T> split(const Solver& team, int level, Places<T>& places, int m, double rtol) const {
     const int n = whole.n, E = D - level;
     const T zero = all<T>(0);
     team.each(D, [&](int d) {
-      sizes[d] = zero;
-      for (int j = at; j < at + m; ++j) sizes[d] = larger(formed[d](0, j), sizes[d]);
+      T size = zero;
+      places.each([&](int at, Mask<T> lanes) {
+        for (int j = at; j < at + m; ++j) size = select(lanes, larger(formed[d](0, j), size), size);
+      });
+      sizes[d] = size;
     });
     const T size = reference_size(level);
-    lanes = settle_flat(team, level, at, m, lanes, size * all<T>(Limits::kNoiseShare * rtol));
-    if (!any(lanes)) return lanes;
+    Mask<T> active = nowhere<T>();
+    T earlier = zero;
+    places.each([&](int at, Mask<T>& lanes) {
+      lanes = settle_flat(team, level, at, m, lanes, size * all<T>(Limits::kNoiseShare * rtol));
+      active = active || lanes;
+      earlier = select(lanes, ignored[at], earlier);
+    });
+    if (!any(active)) return active;
 
     Arena<Team, T> arena = rest;
-    const Relaxed<Team, T> block = block_problem(m, arena);
-    const View<T> L = whole.L[level].block(at, at), w = whole.w[level].block(0, at);
-    for (int d = 0; d < E; ++d)
-      team.each(m, m, [&](int i, int j) {
-        block.B[d](i, j) = select(lanes, i == j ? w[d](0, j) : L[d](i, j), zero);
-      });
+    const Relaxed<Solver, T> block = block_problem<Solver>(m, arena);
+    const View<T> L = whole.L[level], w = whole.w[level];
+    bool first = true;
+    places.each([&](int at, Mask<T> lanes) {
+      for (int d = 0; d < E; ++d)
+        team.each(m, m, [&](int i, int j) {
+          const T entry = i == j ? w[d](0, at + j) : L[d](at + i, at + j);
+          block.B[d](i, j) = select(lanes, entry, first ? zero : block.B[d](i, j));
+        });
+      first = false;
+    });
     const T norm = largest(team, 1, m, m, block.B, whole.scratch);
     const Mask<T> failed =
         decompose(team, m, block.B, norm, block.w.data, true, block.H, block.U, rows);
 
-    const T earlier = ignored[at];
     const T share = smaller(larger(earlier * T(Limits::kTieMargin), all<T>(rtol)),
                             all<T>(Limits::kTieMargin * rtol));
-    const T threshold = select(lanes && is_finite(size), share * size, all<T>(-1));
+    const T threshold = select(active && is_finite(size), share * size, all<T>(-1));
     const bool ties = label_blocks(team, m, block.w.data, threshold, block.labels);
     for (int d = 1; d < E; ++d) fill(team, m, m, block.L[d], zero);
     block.lift(team, E, ties);
     block.extend(team, E, D);
     block.assemble(team, D);
-    record(team, block, level, at, size, earlier, lanes);
 
-    for (int d = 0; d < E; ++d)
-      team.each(m, m, [&](int i, int j) {
-        if (i == j)
-          w[d](0, j) = select(lanes, block.w[d](0, j), w[d](0, j));
-        else if (d > 0)
-          L[d](i, j) = select(lanes, block.L[d](i, j), L[d](i, j));
-      });
-    const View<T> V = whole.B.block(0, at), turned = whole.H;
-    for (int d = D - 1; d >= 0; --d) {
-      assign(team, turned, {n, m, m, V, block.B[d], kFull, d + 1});
-      team.each(n, m, [&](int i, int j) { V[d](i, j) = select(lanes, turned(i, j), V[d](i, j)); });
-    }
+    places.each([&](int at, Mask<T> lanes) {
+      record(team, block, level, at, size, earlier, lanes);
+      for (int d = 0; d < E; ++d)
+        team.each(m, m, [&](int i, int j) {
+          T& entry = i == j ? w[d](0, at + j) : L[d](at + i, at + j);
+          if (i == j || d > 0)
+            entry = select(lanes, i == j ? block.w[d](0, j) : block.L[d](i, j), entry);
+        });
+      const View<T> V = whole.B.block(0, at), turned = whole.H;
+      for (int d = D - 1; d >= 0; --d) {
+        assign(team, turned, {n, m, m, V, block.B[d], kFull, d + 1});
+        team.each(n, m,
+                  [&](int i, int j) { V[d](i, j) = select(lanes, turned(i, j), V[d](i, j)); });
+      }
+    });
     return failed;
   }
 
@@ -157,7 +175,8 @@ struct Ties {
 
   // A block that is a multiple of the identity up to `noise` stays tied, with nothing to turn.
   // Gives such lanes that multiple as their eigenvalues, and returns the other lanes.
-  UTP_FN Mask<T> settle_flat(const Team& team, int level, int at, int m, Mask<T> lanes,
+  template <class Solver>
+  UTP_FN Mask<T> settle_flat(const Solver& team, int level, int at, int m, Mask<T> lanes,
                              T noise) const {
     const View<T> L = whole.L[level].block(at, at), w = whole.w[level].block(0, at);
     T mean = all<T>(0);
@@ -174,8 +193,9 @@ struct Ties {
   }
 
   // Notes what the solved problem, which sits at `at`, leaves for the next level.
-  UTP_FN void record(const Team& team, const Relaxed<Team, T>& solved, int level, int at, T size,
-                     T earlier, Mask<T> lanes) const {
+  template <class Solver>
+  UTP_FN void record(const Solver& team, const Relaxed<Solver, T>& solved, int level, int at,
+                     T size, T earlier, Mask<T> lanes) const {
     const int m = solved.n, E = D - level;
     team.each(m, [&](int j) {
       const int column = at + j;

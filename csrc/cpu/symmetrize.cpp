@@ -82,7 +82,8 @@ void symmetrize(const Job& job, [[maybe_unused]] int threads) {
   const int n = job.shape.N, bands = (n + kSide - 1) / kSide;
   const std::int64_t count = job.shape.D * job.batch;
   const auto at = [&](const Operand& x, std::int64_t matrix) {
-    return static_cast<R*>(x.data) + matrix / job.batch * x.coefficient + matrix % job.batch * x.item;
+    return static_cast<R*>(x.data) + matrix / job.batch * x.coefficient +
+           matrix % job.batch * x.item;
   };
   std::vector<Extremes<R>> found(count * bands);
 #ifdef _OPENMP
@@ -95,7 +96,9 @@ void symmetrize(const Job& job, [[maybe_unused]] int threads) {
     Square<R> lower, upper;
     for (int j = 0; j <= i; j += kSide) {
       const int columns = std::min(kSide, n - j);
-      if (j < i && A.column == 1) Square<R>::fetch(from + (j + kSide) * A.row + i, A.row, std::min(kSide, n - j - kSide), rows);
+      if (j < i && A.column == 1)
+        Square<R>::fetch(from + (j + kSide) * A.row + i, A.row, std::min(kSide, n - j - kSide),
+                         rows);
       Square<R>::fetch(to + i * S.row + j, S.row, rows, columns);
       Square<R>::fetch(to + j * S.row + i, S.row, columns, rows);
       lower.load(from + i * A.row + j * A.column, A.row, A.column, rows, columns);

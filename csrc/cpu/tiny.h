@@ -11,7 +11,7 @@ namespace utp::UTP_TARGET {
 // Each size adds seconds to the build, and by N = 8 tiles are as fast.
 constexpr int kLargestTiny = kVectorBytes == 64 ? 6 : 4;
 
-// All its products are N×N×N.
+// The right factor of each product is N×N.
 template <class R, int N>
 struct TinyTeam : SerialTeam<Pack<R>> {
   using P = Pack<R>;
@@ -28,30 +28,38 @@ struct TinyTeam : SerialTeam<Pack<R>> {
   }
 
   __attribute__((always_inline)) void multiply(const Product<P>& p) const {
-    constexpr int kRows = N * (N + 1) < kRegisters ? N : 2 * N * 2 < kRegisters ? 3 : 2;
-    UTP_UNROLL for (int top = 0; top < N; top += kRows) {
-      const auto each = [&](auto f) __attribute__((always_inline)) {
-        UTP_UNROLL for (int i = top; i < top + kRows; ++i) {
-          UTP_UNROLL for (int j = 0; j < N; ++j) {
-            if (i < N && !((p.structure & kUpperResult) && i > j)) f(i, j);
-          }
-        }
-      };
-      P sums[kRows][N];
-      each([&](int i, int j) { sums[i - top][j] = p.has_start ? p.start(i, j) : P(R(0)); });
-      for (int term = 0; term < p.terms; ++term) {
-        ahead.step<8>();
-        const View<P> A = p.A[term], B = p.B[-term];
-        UTP_UNROLL for (int k = 0; k < N; ++k) {
-          each([&](int i, int j) {
-            P& sum = sums[i - top][j];
-            if (p.first(i, j) <= k && k < p.last(j + 1))
-              sum = p.subtract ? msub(A(i, k), B(k, j), sum) : madd(A(i, k), B(k, j), sum);
-          });
+    constexpr int kRows = N * (N + 1) < kRegisters ? N : 4 * N < kRegisters ? 3 : 2;
+    if (p.rows == N) {
+      UTP_UNROLL for (int top = 0; top < N; top += kRows) multiply_rows<kRows>(p, top, N);
+    } else {
+      for (int i = 0; i < p.rows; ++i) multiply_rows<1>(p, i, i + 1);
+    }
+  }
+
+ private:
+  template <int Rows>
+  __attribute__((always_inline)) void multiply_rows(const Product<P>& p, int top, int end) const {
+    P sums[Rows][N];
+    const auto each = [&](auto f) __attribute__((always_inline)) {
+      UTP_UNROLL for (int r = 0; r < Rows; ++r) {
+        UTP_UNROLL for (int j = 0; j < N; ++j) {
+          const int i = top + r;
+          if (i < end && !((p.structure & kUpperResult) && i > j)) f(i, j, sums[r][j]);
         }
       }
-      each([&](int i, int j) { p.C(i, j) = sums[i - top][j]; });
+    };
+    each([&](int i, int j, P& sum) { sum = p.has_start ? p.start(i, j) : P(R(0)); });
+    for (int term = 0; term < p.terms; ++term) {
+      if (Rows > 1) ahead.step<8>();
+      const View<P> A = p.A[term], B = p.B[-term];
+      UTP_UNROLL for (int k = 0; k < N; ++k) {
+        each([&](int i, int j, P& sum) {
+          if (p.first(i, j) <= k && k < p.last(j + 1))
+            sum = p.subtract ? msub(A(i, k), B(k, j), sum) : madd(A(i, k), B(k, j), sum);
+        });
+      }
     }
+    each([&](int i, int j, P& sum) { p.C(i, j) = sum; });
   }
 };
 
@@ -59,5 +67,20 @@ template <template <class, class> class Object, class R, int N>
 Object<AcrossTeam<R>, Pack<R>> spare(const Object<TinyTeam<R, N>, Pack<R>>& object) {
   return bit_cast<Object<AcrossTeam<R>, Pack<R>>>(object);
 }
+
+#ifdef UTP_TINY_SIZES
+template <int N, class R, class F>
+__attribute__((noinline, flatten)) auto with_tiny_team(Lookahead& ahead, F f) {
+  return f(TinyTeam<R, N>{{}, ahead}, N);
+}
+
+// Most blocks of tied eigenvalues are pairs or triples.
+template <class R, class F>
+auto with_size(const AcrossTeam<R>& team, int size, F f) {
+  return size == 2   ? with_tiny_team<2, R>(team.ahead, f)
+         : size == 3 ? with_tiny_team<3, R>(team.ahead, f)
+                     : f(team, size);
+}
+#endif
 
 }  // namespace utp::UTP_TARGET
