@@ -90,9 +90,10 @@ def _factor(
     if M < N:
         # A non-finite entry in the last columns spoils the item, as one in the first does.
         Q, R, info = _operators.qr(_series.spoiled(A[..., :M], A), signs, check)
-        R = torch.cat([R, product(Q.mH, A[..., M:])], -1)
-        overflow = (info == 0) & ~R[-1].isfinite().flatten(-2).all(-1)
-        info = info.masked_fill(overflow, Status.NOT_FINITE)
+        rest = product(Q.mH, A[..., M:])
+        lost = (~rest.isfinite()).flatten(-2).any(-1).cumsum(0) > 0
+        R = torch.cat([R, rest], -1) + torch.where(lost, torch.nan, 0).to(R.dtype)[..., None, None]
+        info = info.masked_fill((info == 0) & lost[-1], Status.NOT_FINITE)
     else:
         Q, R, info = _operators.qr(A, signs, check)
     if mode == "complete" and M > N:

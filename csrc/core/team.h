@@ -55,8 +55,7 @@ struct SerialTeam {
       for (int j = 0; j < i; ++j) f(i, j);
   }
 
-  // Covers the columns [begin, end) with strips, where `end` is the matrix's last. f writes only to
-  // its own strip.
+  // Covers the columns from `begin` to the matrix's `end` with strips. f writes only to its own.
   template <class F>
   UTP_FN void strips(int begin, int end, F f) const {
     for (int j = begin; j < end; ++j) f(Column<T>{j, j + 1});

@@ -66,8 +66,9 @@ std::int64_t ceiling(std::int64_t a, std::int64_t b) { return (a + b - 1) / b; }
 Plan choose(const Job& job, Planner* planner, int threads) {
   const Plan across = planner(job, Layout::kAcross);
   const double limit = job.kernel == Kernel::kEigh     ? 3e6
+                       : job.kernel == Kernel::kQr     ? 1.5e6
                        : job.kernel == Kernel::kMatmul ? 4e5
-                                                       : 1.6e6;
+                                                       : 1.1e6;
   const double share = std::sqrt(std::sqrt(across.fast_bytes / limit));
   const double cost = ceiling(ceiling(job.batch, across.group), threads) * across.group * share;
   return cost <= ceiling(job.batch, threads) ? across : planner(job, Layout::kWithin);

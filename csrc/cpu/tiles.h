@@ -37,8 +37,9 @@ struct Tiles {
 
   template <Skip Skips, bool Subtract, int... Shape>
   static Run tile(int rows, int parts, std::integer_sequence<int, Shape...>) {
-    static constexpr Run kTable[] = {Tile < T, Shape % kRows + 1, Shape / kRows + 1,
-                                     Shape < kRows ? Skip::kNothing : Skips, Subtract > ::run...};
+    static constexpr Run kTable[] = {
+        Tile<T, Shape % kRows + 1, Shape / kRows + 1, (Shape >= kRows ? Skips : Skip::kNothing),
+             Subtract>::run...};
     return kTable[(parts - 1) * kRows + rows - 1];
   }
 

@@ -155,6 +155,36 @@ def test_results_that_overflow_are_marked(backend, dtype):
     assert torch_utp.qr_ex(A).info == torch_utp.eigh_ex(A).info == Status.NOT_FINITE
 
 
+@pytest.mark.parametrize("d", [0, 1, 2])
+def test_overflow_in_the_last_columns_of_a_wide_matrix(dtype, d):
+    A = torch.zeros(3, 2, 2, 3, dtype=dtype)
+    A[0] = tensor([[1, 1, 1], [1, -1, 1]])
+    A[d, 1, :, 2] = torch.finfo(dtype).max
+    Q, R, info = torch_utp.qr_ex(A)
+    assert info.tolist() == [0, Status.NOT_FINITE]
+    assert Q.isfinite().all() and R[:, 0].isfinite().all() and R[:d, 1].isfinite().all()
+    assert R[d:, 1].isnan().all()
+
+
+@pytest.mark.parametrize("N", [3, 9])
+def test_columns_on_either_side_of_where_squares_are_safe(backend, dtype, N):
+    """Each item has another scale, so some lanes of a pack are scaled and others are not."""
+    limits = torch.finfo(dtype)
+    edge = (limits.tiny / limits.eps**2) ** 0.5
+    scales = torch.cat([side * 2.0 ** tensor(range(-40, 41, 4)) for side in (edge, 1 / edge)])
+    A = full_rank(2, (1,), N, N).to(dtype)
+    Q, R = torch_utp.qr(A * scales.to(dtype)[:, None, None])
+    assert_qr(A.expand_as(Q), Q, R / scales.to(dtype)[:, None, None])
+
+
+def test_a_tail_whose_squares_underflow_is_still_reflected(backend, dtype):
+    small = torch.finfo(dtype).tiny ** 0.75
+    A = tensor([[[1, 0], [small, 1]]]).to(dtype)
+    Q, R = torch_utp.qr(A)
+    assert R[0, 0, 0] == -1
+    torch.testing.assert_close(Q[0, :, 0], -A[0, :, 0], rtol=4 * torch.finfo(dtype).eps, atol=0)
+
+
 def tridiagonal(diagonal, beside):
     return torch.diag(diagonal) + torch.diag(beside, 1) + torch.diag(beside, -1)
 

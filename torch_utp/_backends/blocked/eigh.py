@@ -140,7 +140,8 @@ def _pin_phases(solution: _Solution) -> None:
 def _lapack(A0: Tensor) -> tuple[Tensor, Tensor]:
     """The decomposition of coefficient 0, with NaN for an item on which LAPACK fails."""
     try:
-        return torch.linalg.eigh(A0, UPLO="U")
+        # LAPACK wants columns, and is a little quicker with the upper triangle.
+        return torch.linalg.eigh(A0 if A0.is_complex() else A0.mT, UPLO="U")
     except torch.linalg.LinAlgError:
         if len(A0) == 1:
             return torch.full_like(A0[:, 0].real, torch.nan), torch.full_like(A0, torch.nan)
@@ -170,10 +171,8 @@ def _solve(
     D, N = len(V), V.shape[-1]
     scale = power_of_two(sizes[0] if E == D else largest(V[0]))
     w0, V0 = _lapack(V[0].div_(scale[:, None, None]))
-    w0, signs = w0 * scale[:, None], _signs(V0) if E == D and not V.is_complex() else None
-    V0 = V[0].copy_(V0)
-    if signs is not None:
-        V0.mul_(signs)
+    w0 = w0 * scale[:, None]
+    V0 = torch.mul(V0, _signs(V0), out=V[0]) if E == D and not V.is_complex() else V[0].copy_(V0)
     if E == D:
         sizes = torch.cat([largest(w0, -1)[None], sizes[1:]])
     size, threshold = _threshold(sizes, D - E, ignored, rtol)

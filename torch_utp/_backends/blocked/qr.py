@@ -17,7 +17,8 @@ def qr(A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
     _factor(A[0].masked_fill(bad[:, None, None], 0) if may_hold(bad) else A[0], Q[0], R[0], signs)
     info.zero_()
     if len(A) > 1:
-        inverse, deficient = _inverse(R[0], A.shape[-2])
+        inverse = _inverse(R[0])
+        deficient = _deficient(R[0], inverse, A.shape[-2])
         _lift(A, Q, R, inverse)
         spoil(deficient, Q[1:], R[1:])
         info.masked_fill_(deficient, Status.RANK_DEFICIENT)
@@ -46,13 +47,17 @@ def _factor(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
         R0.mul_(sign.unsqueeze(-1))
 
 
-def _inverse(R0: Tensor, rows: int) -> tuple[Tensor, Tensor]:
-    """R0⁻¹, and which items are finite with dependent columns."""
+def _inverse(R0: Tensor) -> Tensor:
     identity = torch.eye(R0.shape[-1], dtype=R0.dtype, device=R0.device)
-    inverse = torch.linalg.solve_triangular(R0, identity, upper=True)
+    inverse: Tensor = torch.linalg.solve_triangular(R0, identity, upper=True)
+    return inverse
+
+
+def _deficient(R0: Tensor, inverse: Tensor, rows: int) -> Tensor:
+    """Which items are finite with dependent columns."""
     norms = R0.abs().sum(-2)
     growth = (largest(inverse, -1) * norms).amax(-1)
-    return inverse, ~(growth * rank_rtol(R0.dtype, rows) < 1) & norms.isfinite().all(-1)
+    return ~(growth * rank_rtol(R0.dtype, rows) < 1) & norms.isfinite().all(-1)
 
 
 def _lift(A: Tensor, Q: Tensor, R: Tensor, inverse: Tensor) -> None:
@@ -80,12 +85,13 @@ def _divide(G: Tensor, T: Tensor, inverse: Tensor, X: Tensor) -> None:
 
 def upper_inverse(R: Tensor, X: Tensor, info: Tensor, rows: int) -> None:
     R = R.triu()
-    inverse, deficient = _inverse(R[0], rows)
+    inverse = _inverse(R[0])
     identity = torch.zeros_like(X)
     identity[0].diagonal(0, -2, -1).fill_(1)
     _divide(identity, R, inverse, X)
     info.zero_()
     if rows > 0:
+        deficient = _deficient(R[0], inverse, rows)
         spoil(deficient, X)
         info.masked_fill_(deficient, Status.RANK_DEFICIENT)
 
@@ -96,7 +102,8 @@ def qr_pullback(
     if flipped:
         Q_bar, R_bar = flip(Q_bar), flip(R_bar)
     R, Q_bar = R.triu(), Q_bar.contiguous()
-    inverse, deficient = _inverse(R[0], Q.shape[-2])
+    inverse = _inverse(R[0])
+    deficient = _deficient(R[0], inverse, Q.shape[-2])
     Y = hermitian(convolve(R_bar.triu(), R.mH).sub_(convolve(Q.mH, Q_bar)), "U")
     _divide(convolve(Q, Y).add_(Q_bar), R.mH, inverse.mH, A_bar)
     if flipped:

@@ -21,17 +21,16 @@ def lift(
     if D == 1:
         return w, L
     gaps = w0.unsqueeze(-2) - w0.unsqueeze(-1)
-    if tied is None:
-        gaps.diagonal(0, -2, -1).fill_(1)
     for d in range(1, D):
         if d >= E:
             U[d] = _hermitian_part(U, d)
             continue
         K = hermitian_product(B[d], V0.mH, torch.bmm(B[d], V0, out=U[0]))
-        if 1 < d < E - 1:
-            K = (U[d] if tied is None else U[0]).copy_(K)
+        # Later coefficients need B[d] as it is.
+        scratch = K if d == E - 1 else U[0]
         for k in range(1, d):
-            K.baddbmm_(B[k], U[d - k]).addcmul_(U[d - k], w[k].unsqueeze(-2), value=-1)
+            K = torch.addcmul(K, U[d - k], w[k].unsqueeze(-2), value=-1, out=scratch)
+            K.baddbmm_(B[k], U[d - k])
             if L is not None:
                 K.baddbmm_(U[d - k], L[k], alpha=-1)
         w[d] = K.diagonal(0, -2, -1).real
@@ -39,7 +38,7 @@ def lift(
         if tied is None or L is None:
             diagonal = U[d].diagonal(0, -2, -1).zero_()
             for k in range(1, d // 2 + 1):
-                overlap = torch.mul(U[k].conj(), U[d - k], out=U[0]).sum(-2).real
+                overlap = torch.linalg.vecdot(U[k], U[d - k], dim=-2).real
                 diagonal.sub_(overlap, alpha=0.5 if 2 * k == d else 1)
         else:
             S = _hermitian_part(U, d)
