@@ -11,9 +11,8 @@
 
 namespace utp::UTP_TARGET {
 
-// One matrix to each lane. Lanes past the end of the batch repeat its last item. If Size is not 0,
-// every operand has that many columns, and that many rows or one.
-template <class R, int Size = 0>
+// One matrix to each lane. Lanes past the end of the batch repeat its last item.
+template <class R>
 struct AcrossIo {
   using P = Pack<R>;
   static constexpr int W = P::kWidth;
@@ -24,25 +23,15 @@ struct AcrossIo {
 
   void load(int operand, int d, int m, int n, View<P> to) const {
     const Operand& x = job.operands[operand];
-    if ((x.column != 1 && n > 1) || (x.row != n && m > 1))
-      AcrossIo<R>{job, first, ahead}.load_strided(x, d, m, n, to.data, to.row_stride);
-    else if (Size != 0 && m == 1)
-      load_tiny<Size>(at(x, d), x.item, to.data);
-    else if (Size != 0)
-      load_tiny<Size * Size>(at(x, d), x.item, to.data);
-    else
+    if (is_dense(x, m, n))
       load_dense<0>(at(x, d), x.item, m, n, to.data, to.row_stride);
+    else
+      load_strided(x, d, m, n, to.data, to.row_stride);
   }
 
   // Results are dense.
   void store(int operand, int d, int m, int n, View<P> from) const {
-    R* const to = at(job.operands[operand], d);
-    if (Size != 0 && m == 1)
-      store_tiny<Size>(to, from.data);
-    else if (Size != 0)
-      store_tiny<Size * Size>(to, from.data);
-    else
-      store_dense<0>(to, m, n, from.data, from.row_stride);
+    store_dense<0>(at(job.operands[operand], d), m, n, from.data, from.row_stride);
   }
 
   void store_info(P status) const {
@@ -53,6 +42,7 @@ struct AcrossIo {
 
   void store_determined(int n, const P* counts) const {
     std::int32_t* to = job.determined + first * n;
+    // Without ties, all counts are the same.
     bool differ = !full();
     for (int j = 0; j < n; ++j) differ |= any(!(counts[j] == P(R(counts[0].v[0]))));
     if (!differ) {
@@ -61,6 +51,11 @@ struct AcrossIo {
     }
     for (int lane = 0, end = lanes(); lane < end; ++lane)
       for (int j = 0; j < n; ++j) *to++ = std::int32_t(counts[j].v[lane]);
+  }
+
+ protected:
+  static bool is_dense(const Operand& x, int m, int n) {
+    return (x.column == 1 || n == 1) && (x.row == n || m == 1);
   }
 
   __attribute__((noinline)) void load_strided(const Operand& x, int d, int m, int n, P* to,
@@ -100,12 +95,15 @@ struct AcrossIo {
     }
   }
 
- private:
   bool full() const { return job.batch - first >= W; }
   int lanes() const { return full() ? W : int(job.batch - first); }
 
   R* at(const Operand& x, int d) const {
     return static_cast<R*>(x.data) + d * x.coefficient + first * x.item;
+  }
+
+  void expect(const R* data, std::int64_t size) const {
+    if (job.batch - first > W) ahead.expect(data, W * size * sizeof(R));
   }
 
   // Calls f(where each lane's next numbers are, how many belong to the matrix), W at a time.
@@ -116,7 +114,7 @@ struct AcrossIo {
     UTP_UNROLL for (int lane = 0; lane < W; ++lane) {
       offsets[lane] = (lane < last ? lane : last) * item;
     }
-    if (item == size) ahead.expect(data, W * item * sizeof(R));
+    if (item == size) expect(data, size);
     const auto chunk = [&](int count) {
       ahead.step<2>();
       f([&](int lane) { return data + offsets[lane]; }, count);
@@ -138,39 +136,6 @@ struct AcrossIo {
     }
   };
 
-  // Items of S numbers. If a whole pack fits into the registers, it moves in one piece.
-  template <int S>
-  static constexpr bool kFits = S > 0 && S < kRegisters / 2;
-
-  template <int S>
-  void load_tiny(const R* from, std::int64_t item, P* to) const {
-    if constexpr (kFits<S>)
-      if (item == S && full()) {
-        P x[S];
-        ahead.expect(from, sizeof x), ahead.step<8>();
-        UTP_UNROLL for (int k = 0; k < S; ++k) x[k] = P::load(from + k * W);
-        deal<false>(x, std::make_integer_sequence<int, S>());
-        UTP_UNROLL for (int k = 0; k < S; ++k) to[k] = x[k];
-        return;
-      }
-    AcrossIo<R>{job, first, ahead}.template load_dense<kFits<S> ? 0 : S>(from, item, 1, S, to, S);
-  }
-
-  template <int S>
-  void store_tiny(R* to, P* from) const {
-    if constexpr (kFits<S>)
-      if (full()) {
-        P x[S];
-        ahead.expect(to, sizeof x), ahead.step<8>();
-        UTP_UNROLL for (int k = 0; k < S; ++k) x[k] = from[k] + P(R(0));
-        deal<true>(x, std::make_integer_sequence<int, S>());
-        UTP_UNROLL for (int k = 0; k < S; ++k) x[k].store(to + k * W);
-        return;
-      }
-    AcrossIo<R>{job, first, ahead}.template store_dense<kFits<S> ? 0 : S>(to, 1, S, from, S);
-  }
-
- public:
   // If S is not 0, it is m n.
   template <int S>
   __attribute__((noinline, flatten)) void load_dense(const R* from, std::int64_t item, int m, int n,

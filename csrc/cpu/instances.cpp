@@ -4,6 +4,7 @@
 #include "across_io.h"
 #include "plan.h"
 #include "tiny.h"
+#include "tiny_io.h"
 #include "within.h"
 #include "within_io.h"
 
@@ -34,8 +35,8 @@ void run_any_size(const Job& job, Schedule& schedule, void* fast, void* rare) {
 template <class Tag, int N>
 __attribute__((flatten, nonnull)) void run_tiny(const Job& job, Schedule& schedule, void* fast,
                                                 void* rare) {
-  run_items<Tag, TinyTeam<R, N>, P, AcrossIo<R, N>>(job, {job.shape.D, N, N, N}, schedule, fast,
-                                                    rare);
+  run_items<Tag, TinyTeam<R, N>, P, TinyIo<R, N>>(job, {job.shape.D, N, N, N}, schedule, fast,
+                                                  rare);
 }
 
 template <class Tag, int N = 2>

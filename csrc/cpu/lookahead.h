@@ -2,7 +2,8 @@
 //
 // A kernel loads, computes and stores, so memory would idle for most of the time and stall the core
 // for the rest. Instead, each load or store queues the memory that the same call will touch for the
-// next matrices, and every step of the kernel that takes some 40 ns fetches a few lines of it.
+// next matrices, and the short steps of the kernel fetch a few lines of it each. Those numbers
+// are tuned to about one line in 10 ns, which is what a core can draw from memory.
 #pragma once
 
 #include <cstdint>
@@ -15,8 +16,9 @@ class Lookahead {
  public:
   // Queues as many bytes again, which follow these.
   void expect(const void* data, std::int64_t bytes) {
+    if (bytes > kLongest) return;
     const std::uintptr_t next = reinterpret_cast<std::uintptr_t>(data) + bytes;
-    // It is too late to fetch these.
+    // Whatever of these bytes is still queued comes too late.
     if (taken_ != queued_ && queue_[taken_ % kCapacity].end == next)
       current_ = queue_[taken_++ % kCapacity];
     if (current_.end == next) current_.begin = next;
@@ -36,6 +38,8 @@ class Lookahead {
 
  private:
   static constexpr unsigned kLine = 64, kCapacity = 64;
+  // A dozen longer stretches would crowd the workspace out of the cache.
+  static constexpr std::int64_t kLongest = 48 << 10;
   struct Stretch {
     std::uintptr_t begin, end;
   };

@@ -67,7 +67,7 @@ struct WithinIo {
   }
 
   void expect(const Operand& x, int d, int size) const {
-    if (x.item == size) ahead.expect(row(x, d, 0), size * sizeof(R));
+    if (x.item == size && item + 1 < job.batch) ahead.expect(row(x, d, 0), size * sizeof(R));
   }
 
   R* row(const Operand& x, int d, int i) const {
