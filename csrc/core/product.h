@@ -19,7 +19,8 @@ enum Structure : unsigned {
 // C = start ± (A[0] B[0] + A[1] B[-1] + ...), one coefficient of a convolution.
 //
 // Every team adds an entry's terms in the same order, so all of them round alike. A may have any
-// strides. C, start and B have unit column stride and begin at a multiple of Team::kGranule.
+// strides. C, start and B have unit column stride and begin at a multiple of Team::kGranule, and
+// start has the row stride of C. No dimension is 0.
 template <class T>
 struct Product {
   int rows, depth, columns;

@@ -1,4 +1,6 @@
 // torch_utp._cpu. It takes addresses and sizes, and does not link against torch.
+#include <cstring>
+
 #include "../binding.h"
 #include "batch.h"
 #include "symmetrize.h"
@@ -12,6 +14,10 @@ PYBIND11_MODULE(_cpu, module) {
     return names;
   });
   module.def("prefer_huge_pages", utp::prefer_huge_pages);
+  module.def("is_zero", [](std::uintptr_t address, std::size_t bytes) {
+    const char* data = reinterpret_cast<const char*>(address);
+    return bytes == 0 || (data[0] == 0 && std::memcmp(data, data + 1, bytes - 1) == 0);
+  });
   module.def("symmetrize", [](const py::tuple& fields, int threads) {
     const utp::Job job = utp::read_job(fields);
     const py::gil_scoped_release unlocked;

@@ -10,6 +10,8 @@
 
 namespace utp::UTP_TARGET {
 
+constexpr int kTileRows = 4;
+
 // What a tile skips where it crosses a diagonal: that of an upper or a lower triangular right
 // factor, or that of the result.
 enum class Skip { kNothing, kFalling, kRising, kBelowDiagonal };
@@ -17,34 +19,31 @@ enum class Skip { kNothing, kFalling, kRising, kBelowDiagonal };
 template <class T, int Rows, int Parts, Skip Skips, bool Subtract>
 class Tile {
  public:
-  // The tile at (i, j), over the inner indices [first, last).
+  // A column of `count` tiles from (i, j) down, over the inner indices [first, last).
   __attribute__((noinline, flatten)) static void run(const Product<T>& p, Offset i, Offset j,
-                                                     Offset first, Offset last, Lookahead& ahead) {
+                                                     int count, Offset first, Offset last,
+                                                     Lookahead& ahead) {
     Tile tile;
-    if (p.has_start)
-      tile.each(p.start.data + i * p.start.row_stride + j, p.start.row_stride,
-                [](P& sum, const R* entry) { sum = P::load(entry); });
-    else
-      tile.each(p.C.data, 0, [](P& sum, const R*) { sum = P(R(0)); });
-
     tile.a_row_ = p.A.row_stride, tile.a_column_ = p.A.column_stride, tile.b_row_ = p.B.row_stride;
-    const T* a = p.A.data + i * tile.a_row_ + first * tile.a_column_;
-    const T* b = p.B.data + first * tile.b_row_ + j;
-    for (int term = p.terms; term > 0; --term, a += p.A.step, b -= p.B.step) {
-      ahead.step<6>();
-      tile.a_ = a, tile.b_ = b;
-      if constexpr (Skips == Skip::kFalling) {
-        tile.template add<0, Parts>(j + kSpan - first);
-        tile.template fall<1>(last - j);
-      } else if constexpr (Skips == Skip::kRising) {
-        tile.template rise<1>();
-        tile.template add<0, Parts>(last - j - (Parts - 1) * kSpan);
-      } else {
-        tile.template add<0, Parts>(last - first);
+    const T* left = p.A.data + i * tile.a_row_ + first * tile.a_column_;
+    const T* const right = p.B.data + first * tile.b_row_ + j;
+    const Offset stride = p.C.row_stride;
+    T* result = p.C.data + i * stride + j;
+    do {
+      if (Subtract || p.has_start)
+        tile.each(result + (p.start.data - p.C.data), stride,
+                  [](P& sum, const R* entry) { sum = P::load(entry); });
+      else
+        tile.each(result, 0, [](P& sum, const R*) { sum = P(R(0)); });
+      const T *a = left, *b = right;
+      for (int term = p.terms; term > 0; --term, a += p.A.step, b -= p.B.step) {
+        ahead.step<6>();
+        tile.a_ = a, tile.b_ = b;
+        tile.add_term(first - j, last - j);
       }
-    }
-    tile.each(p.C.data + i * p.C.row_stride + j, p.C.row_stride,
-              [](P& sum, R* entry) { sum.store(entry); });
+      tile.each(result, stride, [](P& sum, R* entry) { sum.store(entry); });
+      left += Rows * tile.a_row_, result += Rows * stride;
+    } while (Rows == kTileRows && Skips != Skip::kBelowDiagonal && --count > 0);
   }
 
  private:
@@ -67,9 +66,23 @@ class Tile {
     }
   }
 
-  // Adds the next inner indices to the registers [From, To) of each row.
+  // The inner indices count from the tile's first column.
+  void add_term(Offset first, Offset last) {
+    if constexpr (Skips == Skip::kFalling) {
+      add<0, Parts>(kSpan - first);
+      fall<1>(last);
+    } else if constexpr (Skips == Skip::kRising) {
+      rise<1>();
+      add<0, Parts>(last - (Parts - 1) * kSpan);
+    } else {
+      add<0, Parts>(last - first);
+    }
+  }
+
+  // Adds the next inner indices, one or more, to the registers [From, To) of each row.
   template <int From, int To>
   void add(Offset count) {
+    if (count <= 0) __builtin_unreachable();
     UTP_ROLLED for (; count > 0; --count) {
       P right[Parts];
       UTP_UNROLL for (int c = From; c < To; ++c) {

@@ -10,7 +10,7 @@ namespace utp::UTP_TARGET {
 template <class T>
 struct Tiles {
   static constexpr int kSpan = sizeof(Pack<Real<T>>) / sizeof(T);
-  static constexpr int kRows = 4, kParts = kRegisters == 32 ? 4 : 3;
+  static constexpr int kRows = kTileRows, kParts = kRegisters == 32 ? 4 : 3;
 
   // This is inlined where the product is described, so only the tiles in use are compiled.
   __attribute__((always_inline)) static void multiply(const Product<T>& p, Lookahead& ahead) {
@@ -23,7 +23,7 @@ struct Tiles {
   }
 
  private:
-  using Run = void (*)(const Product<T>&, Offset, Offset, Offset, Offset, Lookahead&);
+  using Run = void (*)(const Product<T>&, Offset, Offset, int, Offset, Offset, Lookahead&);
 
   static int smallest(int a, int b) { return a < b ? a : b; }
 
@@ -62,10 +62,11 @@ struct Tiles {
     };
     // The rows [i, bottom) in the columns from j on that fill `parts` registers.
     const auto panel = [&](int i, int bottom, int j, int parts) {
-      for (int rows; i < bottom; i += rows) {
+      for (int rows, count; i < bottom; i += rows * count) {
         rows = first_piece<kRows>(bottom - i);
+        count = rows == kRows && !upper_left ? unsigned(bottom - i) / kRows : 1;
         tile<Skips, Subtract>(rows, parts, std::make_integer_sequence<int, kRows * kParts>())(
-            p, i, j, first(i, j), last(j + parts * kSpan), ahead);
+            p, i, j, count, first(i, j), last(j + parts * kSpan), ahead);
       }
     };
     for (int j = 0, parts; j < p.columns; j += parts * kSpan) {
@@ -75,7 +76,7 @@ struct Tiles {
       } else if constexpr (kSpan == 1) {
         panel(0, j, j, parts);
         triangle<Subtract>(parts, std::make_integer_sequence<int, kParts>())(
-            p, j, j, first(j, j), last(j + parts), ahead);
+            p, j, j, 1, first(j, j), last(j + parts), ahead);
       } else {
         for (int step = 0, at = j; step < parts; ++step, at += kSpan)
           panel(step == 0 ? 0 : at, smallest(at + kSpan, p.rows), at, parts - step);

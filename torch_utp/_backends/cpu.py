@@ -16,7 +16,7 @@ except ImportError as error:
     ) from error
 
 INSTRUCTION_SETS = _cpu.instruction_sets()
-prefer_huge_pages = _cpu.prefer_huge_pages
+is_zero, prefer_huge_pages = _cpu.is_zero, _cpu.prefer_huge_pages
 
 # OpenMP's threads do not survive a fork, and a child that waits for them hangs.
 _forked = False

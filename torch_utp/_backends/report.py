@@ -8,6 +8,7 @@ from types import FrameType
 import torch
 from torch import Tensor
 
+from . import cpu
 from .codes import Status
 
 _LIBRARIES = tuple(str(Path(file).parent) for file in (Path(__file__).parent, torch.__file__))
@@ -57,10 +58,10 @@ def warn(message: str) -> None:
 
 
 def _is_zero(info: Tensor) -> bool:
-    # For a few items, reading them out is several times quicker than a reduction.
-    if info.dim() == 0:
-        return not info.item()
-    return not (any(info.tolist()) if info.dim() == 1 and info.numel() < 64 else info.any())
+    # Just after a kernel has swept the caches, a reduction in torch takes a tenth of a millisecond.
+    if type(info) is Tensor and info.is_cpu and info.is_contiguous():
+        return cpu.is_zero(info.data_ptr(), info.nbytes)
+    return not info.any()
 
 
 def report(function: str, info: Tensor) -> None:
