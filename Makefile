@@ -6,6 +6,7 @@ WORKERS ?= 2
 # The default environment is made and kept current here. One named by VENV=... is used as it is.
 ifndef VENV
 VENV := .venv
+BUILDERS := .venv/builders.installed
 ENVIRONMENT := .venv/requirements.installed
 TOOLS := .venv/requirements-dev.installed
 endif
@@ -23,9 +24,13 @@ GPUS := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/
 export TORCH_CUDA_ARCH_LIST := $(or $(sort $(GPUS)),7.5+PTX)
 endif
 
-.PHONY: build demo test lint sanitize packaging benchmark wheel-check cuda-resources environment clean
+.PHONY: build modules demo test lint sanitize packaging benchmark wheel-check
+.PHONY: cuda-resources cuda-runner environment clean
 
-build: $(ENVIRONMENT)
+build: $(ENVIRONMENT) modules
+
+# The modules need no torch, so a parallel make compiles them while it installs that.
+modules: $(BUILDERS)
 	"$(BIN)/python" setup.py --quiet build_ext --inplace
 
 demo: build
@@ -60,15 +65,23 @@ wheel-check: $(TOOLS)
 cuda-resources: build
 	"$(BIN)/python" scripts/cuda_resources.py
 
+# The tests would build this themselves, but with one of their processes idle.
+cuda-runner: build
+	PYTHONPATH=. "$(BIN)/python" tests/cuda/host_runner.py
+
 environment: $(TOOLS)
 
 clean:
 	rm -rf build dist *.egg-info torch_utp/*.so
 
-.venv/requirements.installed: requirements.txt
+.venv/builders.installed: requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
 	  || { echo "The pinned versions need Python 3.11 or later: make PYTHON=python3.11"; exit 1; }
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install -c $< cmake ninja pybind11 setuptools
+	touch $@
+
+.venv/requirements.installed: requirements.txt .venv/builders.installed
 	.venv/bin/python -m pip install -r $<
 	touch $@
 

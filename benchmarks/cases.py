@@ -89,7 +89,7 @@ def all_cases() -> list[Case]:
         cases += [Case("sizes", f, N, _batch(N)) for N in SIZES]
         cases += [Case("orders", f, 8, 1024, D) for D in (1, 2, 3, 4, 6, 8, 12, 16)]
         cases += [Case("batches", f, 8, batch) for batch in (3, 9, 100, 1000, 10000, 100000)]
-        cases += [Case("batches", f, N, batch) for N in (32, 128) for batch in (1, 3)]
+        cases += [Case("batches", f, N, batch) for N in (32, 128, 256) for batch in (1, 3)]
         cases += [Case("float32", f, N, _batch(N), dtype="float32") for N in (3, 8, 16, 32, 128)]
         cases += [
             Case("backward", f, N, _batch(N), backward=True, target=10 if N == 8 else None)

@@ -35,11 +35,16 @@ struct Tiles {
     return odd == 0 ? Full : odd == 1 && left > 1 ? 2 : odd;
   }
 
+  // Tiles at the edges are few, and they skip nothing, which halves the code.
+  static constexpr Skip skip_for(int shape, Skip skips) {
+    const int rows = shape % kRows + 1, parts = shape / kRows + 1;
+    return rows == kRows && parts >= (kSpan == 1 ? kParts : 2) ? skips : Skip::kNothing;
+  }
+
   template <Skip Skips, bool Subtract, int... Shape>
   static Run tile(int rows, int parts, std::integer_sequence<int, Shape...>) {
     static constexpr Run kTable[] = {
-        Tile<T, Shape % kRows + 1, Shape / kRows + 1, (Shape >= kRows ? Skips : Skip::kNothing),
-             Subtract>::run...};
+        Tile<T, Shape % kRows + 1, Shape / kRows + 1, skip_for(Shape, Skips), Subtract>::run...};
     return kTable[(parts - 1) * kRows + rows - 1];
   }
 
