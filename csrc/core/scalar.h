@@ -39,8 +39,15 @@ template <class T>
 using Mask = decltype(T() < T());
 
 template <class To, class From>
-UTP_FN To bit_cast(From from) {
-  return __builtin_bit_cast(To, from);
+UTP_FN To bit_cast(const From& from) {
+  static_assert(sizeof(To) == sizeof from);
+  // To need not have a default constructor.
+  union Copy {
+    To to;
+    UTP_FN Copy() {}
+  } copy;
+  memcpy(static_cast<void*>(&copy.to), &from, sizeof from);
+  return copy.to;
 }
 
 #if defined(__FMA__) || defined(__CUDA_ARCH__)

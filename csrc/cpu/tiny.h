@@ -2,8 +2,6 @@
 // size, so their loops unroll and small matrices stay in registers.
 #pragma once
 
-#include <cstring>
-
 #include "vector_team.h"
 
 namespace utp::UTP_TARGET {

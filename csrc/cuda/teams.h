@@ -51,13 +51,7 @@ struct ThreadTeam : SerialTeam<T> {
 // caller spills. So it gets the other team, which lays out the workspace in the same way.
 template <template <class, class> class Object, class T>
 UTP_FN Object<CompactTeam<T>, T> spare(const Object<ThreadTeam<T>, T>& object) {
-  static_assert(sizeof(Object<CompactTeam<T>, T>) == sizeof object);
-  union Copy {
-    Object<CompactTeam<T>, T> compact;
-    __host__ __device__ Copy() {}
-  } copy;
-  memcpy(static_cast<void*>(&copy.compact), &object, sizeof object);
-  return copy.compact;
+  return bit_cast<Object<CompactTeam<T>, T>>(object);
 }
 
 // Part of a warp, a warp, or a block.

@@ -1,5 +1,6 @@
 """The compiled CPU backends: one for each instruction set and way of vectorizing."""
 
+import math
 import os
 
 import torch
@@ -60,9 +61,10 @@ def suits(kernel: str, batch: int, M: int, N: int, K: int) -> bool:
     """Whether the kernels beat the blocked backend.
 
     Up to 1024×128 the batch and the threads play no part, so that they cannot change a result.
-    Beyond, the kernels stay ahead for a while if there is a matrix for each thread.
+    Beyond, the kernels stay ahead for a while, and the longer the more threads have a matrix.
     """
     if max(N, K) <= 128 and M <= 1024:
         return True
     busy = min(1.0, batch / torch.get_num_threads())
-    return kernel != "matmul" and 320 * busy >= N and 2**17 * busy >= M * N
+    largest = 320 * math.pow(busy, 0.5 if kernel == "qr" else 0.75)
+    return kernel != "matmul" and largest >= N and 2**17 * busy >= M * N
