@@ -25,7 +25,7 @@ export TORCH_CUDA_ARCH_LIST := $(or $(sort $(GPUS)),7.5+PTX)
 endif
 
 .PHONY: build modules demo test lint sanitize packaging benchmark wheel-check
-.PHONY: cuda-resources cuda-runner environment clean
+.PHONY: cuda-resources cuda-runner clean
 
 build: $(ENVIRONMENT) modules
 
@@ -68,8 +68,6 @@ cuda-resources: build
 # The tests would build this themselves, but with one of their processes idle.
 cuda-runner: build
 	PYTHONPATH=. "$(BIN)/python" tests/cuda/host_runner.py
-
-environment: $(TOOLS)
 
 clean:
 	rm -rf build dist *.egg-info torch_utp/*.so

@@ -9,7 +9,6 @@ from torch import Tensor
 from . import _backends
 from ._autograd.operator import Operator, register
 from ._backends.blocked.guards import largest
-from ._backends.choice import backend_for
 from ._backends.memory import new
 from ._backends.report import warn, where
 from ._symmetry import hermitian
@@ -33,20 +32,14 @@ def refuse(function: str, failed: Tensor, like: Tensor, message: str) -> None:
 
 def flat(X: Tensor, like: Tensor | None = None) -> Tensor:
     """X with exactly one batch axis. The batch is that of the matrix polynomial ``like``, or X."""
-    like = X if like is None else like
-    if like.dim() == 4:
-        return X
-    return X.reshape(len(X), math.prod(like.shape[1:-2]), *X.shape[like.dim() - 2 :])
+    return _backends.flat(X, 2 if like is None else X.dim() - like.dim() + 2)
 
 
 def mm(A: Tensor, B: Tensor, out: Tensor | None = None) -> Tensor:
     """`torch.bmm` on the fastest backend. ``out`` is contiguous, and apart from A and B."""
     if out is None:
         out = new(A, *A.shape[:-1], B.shape[-1])
-    if A.numel() == 0 or B.numel() == 0:
-        return out.zero_()
-    A, B, C = flat(A.unsqueeze(0)), flat(B.unsqueeze(0)), flat(out.unsqueeze(0))
-    backend_for("matmul", A, B.shape[-1]).matmul(A, B, C, _backends.Flipped.NONE)
+    _backends.multiply_into(out[None], A[None], B[None], _backends.Flipped.NONE)
     return out
 
 

@@ -20,7 +20,7 @@ from .report import report
 __all__ = ["Flipped", "Signs", "Status"]
 
 
-def _flat(X: Tensor, axes: int = 2) -> Tensor:
+def flat(X: Tensor, axes: int = 2) -> Tensor:
     """A polynomial with its batch axes merged; a view where the strides allow one."""
     if X.dim() == axes + 2:
         return X
@@ -43,11 +43,15 @@ def matmul_result(A: Tensor, B: Tensor, flipped: int) -> Tensor:
 def matmul(A: Tensor, B: Tensor, flipped: int) -> Tensor:
     if A.shape[:-2] != B.shape[:-2] or A.shape[-1] != B.shape[-2]:
         raise ValueError(f"matmul: shapes {tuple(A.shape)} and {tuple(B.shape)} do not fit.")
-    C = matmul_result(A, B, flipped)
+    return multiply_into(matmul_result(A, B, flipped), A, B, flipped)
+
+
+def multiply_into(C: Tensor, A: Tensor, B: Tensor, flipped: int) -> Tensor:
+    """Write the product into C, which is contiguous and apart from A and B."""
     if A.numel() == 0 or B.numel() == 0:
         return C.zero_()
-    A, B = _flat(A), _flat(B)
-    backend_for("matmul", A, B.shape[-1]).matmul(A, B, _flat(C), flipped)
+    A, B = flat(A), flat(B)
+    backend_for("matmul", A, B.shape[-1]).matmul(A, B, flat(C), flipped)
     return C
 
 
@@ -60,8 +64,8 @@ def qr(A: Tensor, signs: int, check: bool) -> tuple[Tensor, Tensor, Tensor]:
     Q, R, info = qr_results(A)
     if A.numel() == 0:
         return Q, R, info.zero_()
-    A = _flat(A)
-    backend_for("qr", A).qr(A, _flat(Q), _flat(R), _items(info), signs)
+    A = flat(A)
+    backend_for("qr", A).qr(A, flat(Q), flat(R), _items(info), signs)
     if check:
         report("qr", info)
     return Q, R, info
@@ -72,9 +76,9 @@ def qr_pullback(
 ) -> Tensor:
     A_bar, info = new(Q, *Q.shape), _new_info(Q)
     if Q.numel() > 0:
-        Q, R, Q_bar, R_bar = _flat(Q), _flat(R), _flat(Q_bar), _flat(R_bar)
+        Q, R, Q_bar, R_bar = flat(Q), flat(R), flat(Q_bar), flat(R_bar)
         backend = backend_for("qr_pullback", Q)
-        backend.qr_pullback(Q, R, Q_bar, R_bar, _flat(A_bar), _items(info), flipped)
+        backend.qr_pullback(Q, R, Q_bar, R_bar, flat(A_bar), _items(info), flipped)
         if check:
             report("qr", info)
     return A_bar
@@ -83,7 +87,7 @@ def qr_pullback(
 def upper_inverse(R: Tensor, rows: int, check: bool) -> Tensor:
     X, info = new(R, *R.shape), _new_info(R)
     if R.numel() > 0:
-        blocked.upper_inverse(_flat(R), _flat(X), _items(info), rows)
+        blocked.upper_inverse(flat(R), flat(X), _items(info), rows)
         if check:
             report("qr", info)
     return X
@@ -104,8 +108,8 @@ def eigh(
     w, V, info, determined = eigh_results(A)
     if A.numel() == 0:
         return w, V, info.zero_(), determined
-    A = _flat(A)
-    results = _flat(w, 1), _flat(V), _items(info), _items(determined, 1)
+    A = flat(A)
+    results = flat(w, 1), flat(V), _items(info), _items(determined, 1)
     backend_for("eigh", A).eigh(A, *results, uplo, rtol, check)
     if check:
         report("eigh", info)
@@ -116,8 +120,8 @@ def eigvalsh(A: Tensor, uplo: str | None, rtol: float, check: bool) -> tuple[Ten
     w, info = eigvalsh_results(A)
     if A.numel() == 0:
         return w, info.zero_()
-    A = _flat(A)
-    backend_for("eigh", A).eigh(A, _flat(w, 1), None, _items(info), None, uplo, rtol, check)
+    A = flat(A)
+    backend_for("eigh", A).eigh(A, flat(w, 1), None, _items(info), None, uplo, rtol, check)
     if check:
         report("eigvalsh", info)
     return w, info
@@ -130,8 +134,8 @@ def block_eigh_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
 def block_eigh(A: Tensor, level: int, rtol: float) -> tuple[Tensor, Tensor, Tensor]:
     (L, V, labels), info = block_eigh_results(A), _new_info(A)
     if A.numel() > 0:
-        results = _flat(L), _flat(V), _items(info), _items(labels, 1)
-        blocked.block_eigh(_flat(A), *results, level, rtol)
+        results = flat(L), flat(V), _items(info), _items(labels, 1)
+        blocked.block_eigh(flat(A), *results, level, rtol)
         report("block_eigh", info)
     return L, V, labels
 
@@ -148,9 +152,9 @@ def eigh_backward(
 ) -> Tensor:
     A_bar, info = new(A, *A.shape), _new_info(A)
     if A.numel() > 0:
-        A, V_bar = _flat(A), None if V_bar is None else _flat(V_bar)
+        A, V_bar = flat(A), None if V_bar is None else flat(V_bar)
         backend_for("eigh_backward", A).eigh_backward(
-            A, _flat(w, 1), _flat(V), _flat(w_bar, 1), V_bar, _flat(A_bar), _items(info), uplo, rtol
+            A, flat(w, 1), flat(V), flat(w_bar, 1), V_bar, flat(A_bar), _items(info), uplo, rtol
         )
         if check:
             report("eigh", info)
@@ -162,12 +166,12 @@ def resolve(
 ) -> Tensor:
     Z, info = new(A, *A.shape), _new_info(A)
     if A.numel() > 0:
-        A, L, V, R = _flat(A), _flat(L), _flat(V), _flat(R)
+        A, L, V, R = flat(A), flat(L), flat(V), flat(R)
         w = L.diagonal(0, -2, -1).real
         if diagonal:
-            backend_for("eigh_backward", A).resolve(A, w, V, R, _flat(Z), _items(info), rtol)
+            backend_for("eigh_backward", A).resolve(A, w, V, R, flat(Z), _items(info), rtol)
         else:
-            blocked.resolve(A, w, V, R, _flat(Z), _items(info), rtol, L)
+            blocked.resolve(A, w, V, R, flat(Z), _items(info), rtol, L)
         if check:
             report("eigh", info)
     return Z
