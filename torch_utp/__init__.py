@@ -4,6 +4,7 @@ A polynomial is a tensor of shape ``(D, *batch, M, N)`` whose entry d is the coe
 """
 
 from . import linalg
+from ._backends.report import TieWarning
 from ._eigh import block_eigh, eigh, eigh_ex, eigh_pullback, eigvalsh, eigvalsh_ex
 from ._functions import expm, invsqrtm, logm, polar, powm, spectral_projector, sqrtm
 from ._jet import (
@@ -39,6 +40,7 @@ from ._solvers import (
 
 __all__ = [
     "Taylor",
+    "TieWarning",
     "block_eigh",
     "cholesky",
     "derivative",

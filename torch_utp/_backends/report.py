@@ -11,6 +11,13 @@ from torch import Tensor
 from . import cpu
 from .codes import Status
 
+
+class TieWarning(UserWarning):
+    """A derivative passed repeated eigenvalues or singular values, and may be wrong."""
+
+    __module__ = "torch_utp"
+
+
 _LIBRARIES = tuple(str(Path(file).parent) for file in (Path(__file__).parent, torch.__file__))
 
 _ERRORS = {
@@ -48,13 +55,13 @@ def where(failed: Tensor) -> str:
     return f"batch item {first[0] if len(first) == 1 else tuple(first)}{others}"
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however many frames of ours and torch's lie between."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _is_zero(info: Tensor) -> bool:
@@ -74,4 +81,4 @@ def report(function: str, info: Tensor) -> None:
             text = f"torch_utp.{function}: {message.format(where=where(marked))}"
             if bit in _ERRORS:
                 raise torch.linalg.LinAlgError(text)
-            warn(text)
+            warn(text, TieWarning if bit == Status.TIED else UserWarning)
