@@ -64,8 +64,7 @@ def register(cls: Any) -> Callable[..., Any]:
 
 def record(function: Any, args: Sequence[Any]) -> Any:
     """Apply a Function at the current level only. Its ``forward`` must call `pass_down`."""
-    # Function.apply would hand the call back to torch.func, which is already at work on it.
-    apply = super(torch.autograd.Function, function).apply
+    apply = function.apply
     if not torch._C._are_functorch_transforms_active():
         return apply(*args)
     _caller.modes = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()

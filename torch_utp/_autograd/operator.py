@@ -21,7 +21,7 @@ from .dispatch import pass_down, record, unpack
 from .dispatch import register as register
 
 
-class Operator(torch.autograd.Function):
+class Operator(torch.autograd.function._SingleLevelFunction):
     """Subclass this, and pass the subclass to `register`.
 
     Every tensor argument is a polynomial ``(D, *batch, ...)``, all with one batch shape. Results
@@ -43,6 +43,8 @@ class Operator(torch.autograd.Function):
     fake: ClassVar[Callable[..., Any]] = staticmethod(lambda X, *_: X.new_empty(X.shape))
     tangent: ClassVar[Callable[..., Any]]
     pullback: ClassVar[Callable[..., Any]]
+
+    _compiled_autograd_key = staticmethod(torch.autograd.Function._compiled_autograd_key)
 
     @classmethod
     def forward(cls, *args: Any) -> Any:
