@@ -10,6 +10,11 @@ from torch_utp._backends import choice
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device on which tests make tensors")
     parser.addoption("--package", help="fail unless torch_utp is imported from this directory")
+    parser.addoption(
+        "--one-kernel",
+        action="store_true",
+        help="of the compiled backends, test only one: the others differ below the Python layers",
+    )
 
 
 def pytest_configure(config):
@@ -40,3 +45,17 @@ def backend(request):
     """Run the test once on each backend that the machine has."""
     with choice.forced(request.param):
         yield request.param
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--one-kernel"):
+        return
+    names = choice.available(torch.device(config.getoption("--device")).type)
+    repeats = set([name for name in names if name != "blocked"][1:])
+
+    def is_repeat(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        return any(parameters.get(name) in repeats for name in ("backend", "compiled"))
+
+    config.hook.pytest_deselected(items=[item for item in items if is_repeat(item)])
+    items[:] = [item for item in items if not is_repeat(item)]

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch._C._dynamo import eval_frame
-from torch.autograd import forward_ad
+
+from .. import _torch_private as private
 
 _library = torch.library.Library("torch_utp", "FRAGMENT")
 
@@ -15,15 +15,13 @@ def opaque(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Unlike `torch.compiler.disable`, this costs nothing per call and does not import Dynamo.
     """
-    skip = eval_frame._FrameAction.SKIP
-    eval_frame.set_code_exec_strategy(function.__code__, eval_frame._FrameExecStrategy(skip, skip))
+    private.skip_frames(function)
     return function
 
 
 @opaque
 def _refuse_outer_duals() -> None:
-    # A level that the graph itself opens is not recorded here.
-    if forward_ad._current_level >= 0:
+    if private.in_dual_level():
         raise NotImplementedError(
             "torch_utp: a compiled function was called inside forward_ad.dual_level(), where "
             "torch.compile drops tangents. Compile the whole derivative instead, as in "
@@ -39,5 +37,5 @@ _refuse = torch.fx.node.has_side_effect(torch.ops.torch_utp.refuse_outer_duals.d
 
 def protect_tangents() -> None:
     """Called while Dynamo traces: make the graph raise where it would drop tangents in silence."""
-    if forward_ad._current_level >= 0:
+    if private.in_dual_level():
         _refuse()

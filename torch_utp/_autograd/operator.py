@@ -13,15 +13,15 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch._C._functorch import is_functorch_wrapped_tensor as _is_wrapped
 from torch.autograd import forward_ad
 
+from .. import _torch_private as private
 from .._series import flip
 from .dispatch import pass_down, record, unpack
 from .dispatch import register as register
 
 
-class Operator(torch.autograd.function._SingleLevelFunction):
+class Operator(private.Function):
     """Subclass this, and pass the subclass to `register`.
 
     Every tensor argument is a polynomial ``(D, *batch, ...)``, all with one batch shape. Results
@@ -33,18 +33,19 @@ class Operator(torch.autograd.function._SingleLevelFunction):
     - ``setup_context``, which keeps tensors with `save`.
     - ``tangent(ctx, saved, *tangents)`` and ``pullback(ctx, saved, *cotangents)``, in Taylor
       arithmetic. Absent tangents and cotangents are None, but never all of them.
+
+    Only ``compute`` is shielded from TF32. Everywhere else, multiply with `matmul.product`.
     """
 
     schema: ClassVar[str]
     batch_axes: ClassVar[tuple[int, ...]] = (1,)
     op: ClassVar[Any]
     function: ClassVar[Any]
+    kernel: ClassVar[Callable[..., Any]]
     compute: ClassVar[Callable[..., Any]]
     fake: ClassVar[Callable[..., Any]] = staticmethod(lambda X, *_: X.new_empty(X.shape))
     tangent: ClassVar[Callable[..., Any]]
     pullback: ClassVar[Callable[..., Any]]
-
-    _compiled_autograd_key = staticmethod(torch.autograd.Function._compiled_autograd_key)
 
     @classmethod
     def forward(cls, *args: Any) -> Any:
@@ -62,7 +63,7 @@ class Operator(torch.autograd.function._SingleLevelFunction):
     def jvp(cls, ctx: Any, *tangents: Tensor | None) -> Any:
         # Forward AD is off inside a jvp rule, which would turn the tangents of an enclosing jvp
         # into silent zeros. Turn it on, and take this level's own tangents off the saved tensors.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with private.set_forward_grad_enabled(True):
             saved = [X if X is None else unpack(X)[0] for X in ctx.saved_tensors]
             return cls.tangent(ctx, saved, *tangents)
 
@@ -146,7 +147,7 @@ def save(ctx: Any, *tensors: Tensor | None) -> None:
 def _vjp(
     function: Callable[..., Tensor], inputs: list[Tensor], cotangent: Tensor
 ) -> Sequence[Tensor | None]:
-    if torch._C._are_functorch_transforms_active() or any(map(_is_wrapped, inputs)):
+    if private.transforms_active() or any(map(private.is_wrapped, inputs)):
         return torch.func.vjp(function, *inputs)[1](cotangent)
     # torch.func refuses to run under checkpointing and other saved tensor hooks.
     create_graph = torch.is_grad_enabled()

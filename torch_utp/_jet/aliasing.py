@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
 
+from .. import _torch_private as private
+from .._torch_private import OpOverload
 from .cells import Cell, ViewCell
 from .value import Taylor, series, varies, wrap
 
@@ -14,7 +15,7 @@ _aten = torch.ops.aten
 
 # Views that reinterpret all entries. Each is given with its inverse, on whole coefficient tensors.
 _REINTERPRETATIONS = {
-    _aten._conj: (torch.conj, torch.conj),
+    private.CONJ: (torch.conj, torch.conj),
     _aten.view_as_real: (
         lambda z: torch.view_as_real(z.resolve_conj()),
         lambda x: torch.complex(x[..., 0], x[..., 1]),
@@ -35,13 +36,13 @@ def has_tag(op: OpOverload, tag: str) -> bool:
 def functional_form(op: OpOverload) -> OpOverload | None:
     """`add` for `add_`, with the same arguments; None if `op` is not in place, or has no such."""
     name = op.overloadpacket.__name__
-    if not (op._schema.is_mutable and name.endswith("_")):
+    if not (private.schema(op).is_mutable and name.endswith("_")):
         return None
     packet = getattr(getattr(torch.ops, op.namespace), name[:-1], None)
-    wanted = [str(argument.type) for argument in op._schema.arguments]
+    wanted = [str(argument.type) for argument in private.schema(op).arguments]
     for overload in packet.overloads() if packet is not None else ():
         candidate = getattr(packet, overload)
-        if [str(argument.type) for argument in candidate._schema.arguments] == wanted:
+        if [str(argument.type) for argument in private.schema(candidate).arguments] == wanted:
             return candidate
     return None
 
@@ -49,13 +50,13 @@ def functional_form(op: OpOverload) -> OpOverload | None:
 def own_result(op: OpOverload, args: Any, kwargs: dict[str, Any], result: Any) -> Taylor:
     """`result` without any tie to the arguments, in the layout that torch would give it."""
     strides = None
-    if op is _aten._to_copy.default or has_tag(op, "pointwise"):
+    if op is private.TO_COPY or has_tag(op, "pointwise"):
         layout = kwargs.get("memory_format")
-        with torch._C.DisableTorchFunctionSubclass():
+        with private.without_subclass_functions():
             alike = (x for x in args if isinstance(x, Tensor) and x.shape == result.shape)
             model = next(alike, result)
             if layout is not None or not model.is_contiguous():
-                with torch._C._DisableFuncTorch():
+                with private.without_transforms():
                     strides = torch.empty_like(_layout(model), memory_format=layout).stride()
     return wrap(Cell(result.coefficients), result._level, strides)
 
@@ -68,7 +69,7 @@ def _layout(value: Tensor) -> Tensor:
 def view_result(op: OpOverload, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
     """Tie the result of a view operator to its first argument."""
     parent, rest = args[0], args[1:]
-    with torch._C.DisableTorchFunctionSubclass(), torch._C._DisableFuncTorch():
+    with private.without_subclass_functions(), private.without_transforms():
         layout = op(_layout(parent), *rest, **kwargs)
 
     def tie(value: Taylor, strides: Any, *maps: Any) -> Taylor:
@@ -106,9 +107,9 @@ def reshape_in_place(target: Any, view: Any) -> Any:
     if varies(target):
         target._cell = view._cell
     with (
-        torch._C.DisableTorchFunction(),
-        torch._C._DisableTorchDispatch(),
-        torch._C._DisableFuncTorch(),
+        private.without_torch_function(),
+        private.without_torch_dispatch(),
+        private.without_transforms(),
     ):
         target.as_strided_(shape, strides)
     return target

@@ -4,9 +4,10 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch._ops import HigherOrderOperator, OpOverload, OpOverloadPacket
 from torch.overrides import TorchFunctionMode
 
+from .. import _torch_private as private
+from .._torch_private import HigherOrderOperator, OpOverload, OpOverloadPacket
 from .aliasing import own_result
 from .levels import current, in_custom_function
 from .operators import call_as_operators, run_operator
@@ -54,7 +55,7 @@ _ASSIGNMENTS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__idiv__", "
 
 def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if func in _METADATA:
-        with torch._C.DisableTorchFunctionSubclass():
+        with private.without_subclass_functions():
             return func(*args, **kwargs)
     if func == _REQUIRES_GRAD:
         return args[0].coefficients.requires_grad

@@ -12,22 +12,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import DispatchKey, _functorch
-from torch._ops import OpOverload
 
+from .. import _torch_private as private
+from .._torch_private import OpOverload
 from .aliasing import assign, functional_form, has_tag, own_result, reshape_in_place, view_result
 from .cells import Cell
 from .levels import current
-from .table import MissingRule, aten, find_rule, missing_rule
+from .table import MissingRule, find_rule, missing_rule
 from .value import Taylor, is_inexact, map_tensors, polynomials_in, series, varies
-
-_COMPOSITE = DispatchKey.CompositeImplicitAutograd
-_FORWARD_MODE = set(aten("_make_dual.default _unpack_dual.default"))
-_UPPER_LAYERS = (
-    torch._C._dispatch_keyset_full()
-    - torch._C._dispatch_keyset_full_after(DispatchKey.Python)
-    - torch._C.DispatchKeySet(DispatchKey.Python)
-)
 
 
 class _Descent(threading.local):
@@ -41,24 +33,24 @@ class _Constant(Tensor):
     """Hides a constant during the descent, so that its operators too run with all layers on."""
 
     value: Tensor
-    private: bool  # a temporary of a composite operator, without views
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    temporary: bool  # made by a composite operator, and without views
+    __torch_function__ = private.no_torch_function
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         return run_operator(func, args, kwargs or {})
 
 
-def _hide(value: Tensor, private: bool = False) -> Tensor:
+def _hide(value: Tensor, temporary: bool = False) -> Tensor:
     if varies(value):
         return value
-    if not (is_inexact(value.dtype) or _functorch.is_functorch_wrapped_tensor(value)):
+    if not (is_inexact(value.dtype) or private.is_wrapped(value)):
         return value
     strides = value.stride() if value.layout == torch.strided else None
-    hidden = Tensor._make_wrapper_subclass(
+    hidden = private.make_wrapper(
         _Constant, value.shape, strides, dtype=value.dtype, device=value.device
     )
-    hidden.value, hidden.private = value, private
+    hidden.value, hidden.temporary = value, temporary
     return hidden
 
 
@@ -76,25 +68,22 @@ def call_as_operators(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Call `func`, and send each ATen operator that it runs to `run_operator`."""
     args, kwargs = _map_arguments(_hide, args, kwargs)
     before = _descent.caller_keys
-    _descent.caller_keys = torch._C._dispatch_tls_local_exclude_set()
+    _descent.caller_keys = private.excluded_keys()
     try:
-        with (
-            torch._C.DisableTorchFunctionSubclass(),
-            torch._C._ExcludeDispatchKeyGuard(_UPPER_LAYERS),
-        ):
+        with private.without_subclass_functions(), private.without_upper_layers():
             return map_tensors(_reveal, func(*args, **kwargs))
     finally:
         _descent.caller_keys = before
 
 
 def run_operator(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
-    if op is torch.ops.aten._local_scalar_dense.default and isinstance(args[0], Taylor):
+    if op is private.TO_NUMBER and isinstance(args[0], Taylor):
         raise TypeError(
             "A Taylor value was passed where torch takes a plain number, which would drop its "
             "higher coefficients. Use an operator that takes a tensor there, or pass x.detach()."
         )
     keys = _descent.caller_keys
-    if keys is None or op in _FORWARD_MODE:
+    if keys is None or op in private.FORWARD_MODE:
         raise NotImplementedError(
             f"A Taylor value reached {op} through a torch.func transform, TorchScript or a tensor "
             "constructor, where its coefficients cannot follow. Apply transforms around jet, not "
@@ -103,12 +92,11 @@ def run_operator(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
     varying = bool(polynomials_in((args, tuple(kwargs.values()))))
     functional = functional_form(op)
     rule = find_rule(functional or op) if varying else op
-    if rule is None or (not varying and op.is_view and _is_composite(op)):
+    if rule is None or (not varying and op.is_view and private.is_composite(op)):
         return _decompose(op, args, kwargs)
     _descent.caller_keys = None
     try:
-        included = torch._C._dispatch_tls_local_include_set()
-        with torch._C._ForceDispatchKeyGuard(included, keys), torch._C._EnableTorchFunction():
+        with private.force_keys(private.included_keys(), keys), private.with_torch_function():
             plain_args, plain_kwargs = _map_arguments(_reveal, args, kwargs)
             if not varying:
                 return _constant_result(op, args, op(*plain_args, **plain_kwargs))
@@ -131,19 +119,15 @@ def run_operator(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
 def _result(op: OpOverload, args: Any, kwargs: dict[str, Any], value: Tensor) -> Tensor:
     if varies(value):
         return own_result(op, args, kwargs, value)
-    return _hide(value, private=not op.is_view)
-
-
-def _is_composite(op: OpOverload) -> bool:
-    return torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), _COMPOSITE)
+    return _hide(value, temporary=not op.is_view)
 
 
 def _decompose(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
     """Run a composite operator as torch defines it: by other operators."""
-    if not _is_composite(op):
+    if not private.is_composite(op):
         raise missing_rule(op)
     try:
-        return op._op_dk(_COMPOSITE, *args, **kwargs)
+        return private.run_composite(op, args, kwargs)
     except MissingRule as error:
         raise MissingRule(f"{error} It is part of {op.overloadpacket}.") from None
 
@@ -151,15 +135,15 @@ def _decompose(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
 def _constant_result(op: OpOverload, args: Any, result: Any) -> Any:
     first = args[0] if args else None
     if type(first) is _Constant:
-        if op._schema.is_mutable and result is first.value:
+        if private.schema(op).is_mutable and result is first.value:
             return reshape_in_place(first, result) if has_tag(op, "inplace_view") else first
-        first.private &= not op.is_view
-    return map_tensors(lambda x: _hide(x, private=not op.is_view), result)
+        first.temporary &= not op.is_view
+    return map_tensors(lambda x: _hide(x, temporary=not op.is_view), result)
 
 
 def _as_target(op: OpOverload, target: Any, result: Tensor) -> Taylor:
     """The polynomial that an in-place operator writes to."""
-    if type(target) is _Constant and target.private and varies(result):
+    if type(target) is _Constant and target.temporary and varies(result):
         value = target.__dict__.pop("value")
         target.__class__ = Taylor  # type: ignore[assignment]
         target._cell = Cell(series(value, len(result.coefficients)))  # type: ignore[attr-defined]

@@ -9,6 +9,7 @@ import weakref
 import torch
 from torch import Tensor
 
+from .. import _torch_private as private
 from .cells import Cell, ViewCell
 from .levels import OUTSIDE, Level, current, innermost
 from .value import Taylor, is_inexact, series, wrap
@@ -16,7 +17,8 @@ from .value import Taylor, is_inexact, series, wrap
 
 def promote(target: Tensor, D: int) -> None:
     """Turn `target`, and its base if it is a view, into constant polynomials."""
-    base = target if target._base is None else target._base
+    base = private.base_of(target)
+    base = target if base is None else base
     obstacle = _obstacle(target, base)
     if obstacle:
         raise RuntimeError(
@@ -47,8 +49,7 @@ def _obstacle(target: Tensor, base: Tensor) -> str | None:
     if target is not base and not base.is_contiguous():
         return "it is a view of a tensor that is not contiguous"
     storage = innermost(base).untyped_storage()
-    owners = torch._C._storage_Use_Count(storage._cdata) - 1  # less `storage` itself
-    if owners > (1 if target is base else 2) or not storage.resizable():
+    if private.count_owners(storage) > (1 if target is base else 2) or not storage.resizable():
         return "another tensor or array shares its memory, and would miss the change"
     return None
 
@@ -57,7 +58,7 @@ def _swap(first: Tensor, second: Tensor) -> None:
     """As `torch.utils.swap_tensors`, which refuses the base of a view."""
     first.__class__, second.__class__ = second.__class__, first.__class__
     first.__dict__, second.__dict__ = second.__dict__, first.__dict__
-    torch._C._swap_tensor_impl(first, second)
+    private.swap_contents(first, second)
 
 
 def _become(tensor: Tensor, polynomial: Taylor, level: Level) -> None:

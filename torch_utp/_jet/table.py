@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import torch
-from torch._ops import OpOverload, OpOverloadPacket
 
+from .. import _torch_private as private
+from .._torch_private import OpOverload, OpOverloadPacket
 from .levels import current
 from .value import polynomials_in
 
@@ -41,7 +42,7 @@ def register_rule(*operators: Any) -> Callable[[R], R]:
     def register(rule: R) -> R:
         for operator in operators:
             if isinstance(operator, torch.library.CustomOpDef):
-                operator = operator._opoverload
+                operator = private.overload_of_custom_op(operator)
             if isinstance(operator, OpOverloadPacket):
                 for name in operator.overloads():
                     RULES.pop(getattr(operator, name), None)
@@ -56,8 +57,12 @@ def aten(names: str) -> list[Any]:
     found = []
     for name in names.split():
         packet, _, overload = name.partition(".")
-        operator = getattr(torch.ops.aten, packet)
-        found.append(getattr(operator, overload) if overload else operator)
+        try:
+            operator = getattr(torch.ops.aten, packet)
+            found.append(getattr(operator, overload) if overload else operator)
+        except AttributeError:  # an operator that a later torch has dropped needs no rule
+            if private.is_tested():
+                raise
     return found
 
 
@@ -72,12 +77,12 @@ def each_overload(names: str, make_rule: Callable[[OpOverload], Rule]) -> None:
         if isinstance(operator, OpOverloadPacket):
             overloads = [getattr(operator, name) for name in operator.overloads()]
         for op in overloads:
-            if torch._C._dispatch_has_kernel(op.name()) and not op._schema.is_mutable:
+            if private.has_kernel(op.name()) and not private.schema(op).is_mutable:
                 RULES[op] = make_rule(op)
 
 
 def find_rule(operator: OpOverload) -> Rule | None:
-    if operator._schema.is_mutable:
+    if private.schema(operator).is_mutable:
         return None
     return RULES.get(operator) or RULES.get(operator.overloadpacket)
 

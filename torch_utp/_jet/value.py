@@ -6,6 +6,8 @@ from typing import Any, ClassVar, final
 import torch
 from torch import Tensor
 
+from .. import _torch_private as private
+from .._compatibility import JET
 from .._series import constant
 from .cells import Cell
 from .levels import Level, current
@@ -29,6 +31,8 @@ class Taylor(Tensor):
     _on_operator: ClassVar[Callable[..., Any]]
 
     def __new__(cls, coefficients: Tensor) -> "Taylor":
+        if JET.unproven:
+            JET.require()
         check_coefficients(coefficients)
         return wrap(Cell(coefficients), current.level)
 
@@ -68,7 +72,7 @@ class Taylor(Tensor):
 def wrap(cell: Cell, level: Level, strides: Sequence[int] | None = None) -> Taylor:
     """A polynomial on `cell`. Its `strides` decide, as in torch, whether a reshape is a view."""
     data = cell.coefficients
-    value = Tensor._make_wrapper_subclass(
+    value = private.make_wrapper(
         Taylor, data.shape[1:], strides, dtype=data.dtype, device=data.device
     )
     value._cell, value._level = cell, level

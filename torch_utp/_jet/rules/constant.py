@@ -3,9 +3,9 @@
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ... import _torch_private as private
 from ..levels import current
 from ..table import each_overload, rule_for
 from ..value import Taylor, is_inexact, map_tensors, varies
@@ -42,5 +42,5 @@ def _detach(x: Taylor) -> Tensor:
 @rule_for("_to_copy")
 def _to_copy(x: Taylor, *, memory_format: Any = None, **options: Any) -> Tensor:
     if is_inexact(options.get("dtype") or x.dtype):
-        return Taylor(torch.ops.aten._to_copy.default(x.coefficients, **options))
-    return at_base_point(torch.ops.aten._to_copy.default, x, **options)
+        return Taylor(private.TO_COPY(x.coefficients, **options))
+    return at_base_point(private.TO_COPY, x, **options)

@@ -5,8 +5,7 @@ have kernels of their own. They are named one by one, because a decomposition th
 values can be wrong in its derivatives, as `where(x == 0, 1, sin(x) / x)` is for sinc.
 """
 
-from torch._decomp import decomposition_table
-
+from ... import _torch_private as private
 from ..table import each_overload
 
 each_overload(
@@ -16,5 +15,5 @@ each_overload(
     mse_loss smooth_l1_loss huber_loss soft_margin_loss nll_loss_forward nll_loss2d_forward
     binary_cross_entropy binary_cross_entropy_with_logits
     """,
-    decomposition_table.__getitem__,
+    lambda op: private.decompositions[op],
 )

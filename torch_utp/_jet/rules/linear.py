@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._ops import OpOverload
 
+from ... import _torch_private as private
+from ..._torch_private import OpOverload
 from ..table import Rule, count_coefficients, each_overload, missing_rule, rule_for
 from ..value import Taylor, polynomials_in, varies
 from .arithmetic import with_axes
@@ -47,7 +48,7 @@ def _terms(data: Any, D: int) -> Sequence[Any]:
 
 
 def _linear(op: OpOverload) -> Rule:
-    names = [argument.name for argument in op._schema.arguments]
+    names = [argument.name for argument in private.schema(op).arguments]
 
     def rule(*args: Any, **kwargs: Any) -> Any:
         D = count_coefficients(args, tuple(kwargs.values()))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import _torch_private as private
 from ..table import missing_rule, rule_for
 from ..value import Taylor, varies
 from .constant import at_base_point
@@ -92,5 +93,4 @@ def _attention(
 ) -> Tensor:
     if mask is not None and mask.dtype == torch.bool:
         mask = torch.zeros_like(mask, dtype=query.dtype).masked_fill(~mask, -torch.inf)
-    unfused = torch.ops.aten._scaled_dot_product_attention_math.default
-    return unfused(query, key, value, mask, *args, **kwargs)[0]
+    return private.unfused_attention(query, key, value, mask, *args, **kwargs)[0]

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import _torch_private as private
 from ..recurrences import with_value
 from ..table import Rule, each_overload, rule_for
 from ..value import Taylor, base_point
@@ -99,7 +100,7 @@ def _median(x: Taylor) -> Tensor:
 
 def _by_indices(op: Any) -> Rule:
     """An operator that returns some entries along an axis, and their indices."""
-    arguments = op._schema.arguments
+    arguments = private.schema(op).arguments
     place = [argument.name for argument in arguments].index("dim")
 
     def rule(x: Taylor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch._C._functorch import is_functorch_wrapped_tensor
 
+from ... import _torch_private as private
 from ..table import rule_for
 from ..value import Taylor, varies
 from .arithmetic import add, with_axes
@@ -41,10 +41,10 @@ def _matmul(a: Any, b: Any) -> Tensor:
 
 def _sparse_times(a: Tensor, b: Taylor) -> Tensor:
     B = b.coefficients
-    if a.ndim != 2 or b.ndim != 2 or a.shape[1] != len(b) or not is_functorch_wrapped_tensor(B):
+    if a.ndim != 2 or b.ndim != 2 or a.shape[1] != len(b) or not private.is_wrapped(B):
         return Taylor(torch.stack([a @ term for term in B]))
     # vmap has no rule for a sparse product, and the drivers run their directions under it.
-    with nullcontext() if is_functorch_wrapped_tensor(a) else torch._C._DisableFuncTorch():
+    with nullcontext() if private.is_wrapped(a) else private.without_transforms():
         entries = a.to_sparse_coo().coalesce()  # a transform would ask CSR for its strides
         (rows, columns), values = entries.indices(), entries.values()
     terms = values.unsqueeze(-1) * B[:, columns]
