@@ -15,7 +15,7 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 # Ninja would try to join a job server whose pipes do not survive the way through setup.py.
 unexport MAKEFLAGS
-PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 "$(BIN)/pytest" -q -n $(WORKERS) --dist worksteal
+pytest = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 "$(1)/pytest" -q -n $(WORKERS) --dist worksteal
 
 # A build in the checkout serves this machine alone, so it needs no other GPU's code.
 ifndef TORCH_CUDA_ARCH_LIST
@@ -25,7 +25,7 @@ export TORCH_CUDA_ARCH_LIST := $(or $(sort $(GPUS)),7.5+PTX)
 endif
 
 .PHONY: build modules demo test lint sanitize packaging benchmark wheel-check
-.PHONY: cuda-resources cuda-runner clean
+.PHONY: test-latest latest-torch cuda-resources cuda-runner clean
 
 build: $(ENVIRONMENT) modules
 
@@ -37,7 +37,21 @@ demo: build
 	PYTHONPATH=. "$(BIN)/python" examples/demo.py
 
 test: build
-	$(PYTEST) $(ARGS)
+	$(call pytest,$(BIN)) $(ARGS)
+
+# The modules do not link against torch, so what lies below the Python layers is not run again.
+test-latest: modules latest-torch
+	$(call pytest,.venv-latest/bin) --one-kernel --ignore=tests/cuda --ignore=tests/examples $(ARGS)
+
+# The torch that `pip install .` would pick today. Only the tools of the tests are pinned.
+latest-torch:
+	test -x .venv-latest/bin/pip || $(PYTHON) -m venv .venv-latest
+	.venv-latest/bin/python -c "import tomllib; \
+	  print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
+	  > .venv-latest/wanted.txt
+	grep -E '^(pytest|pytest-xdist|mpmath|matplotlib|tqdm)==' requirements.txt >> .venv-latest/wanted.txt
+	.venv-latest/bin/python -m pip install --quiet --upgrade -r .venv-latest/wanted.txt
+	.venv-latest/bin/python -m pip freeze | grep '^torch'
 
 lint: $(TOOLS)
 	"$(BIN)/ruff" check .

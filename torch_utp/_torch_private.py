@@ -58,7 +58,8 @@ SingleLevelFunction = _find("_SingleLevelFunction", "torch.autograd.function")
 any_requires_grad = _find("_C._any_requires_grad")
 forward_grad_enabled = _find("_C._is_fwd_grad_enabled")
 set_forward_grad_enabled = _find("_set_fwd_grad_enabled", "torch.autograd.forward_ad")
-unpack_dual = _find("_unpack_dual")
+# The public ones are slower, and the first call of make_dual imports much of torch.
+make_dual, unpack_dual = _find("_make_dual"), _find("_unpack_dual")
 
 
 class Function(SingleLevelFunction):  # type: ignore[misc, valid-type]

@@ -35,7 +35,7 @@ def _backward() -> Tensor:
 
 def _forward() -> Tensor:
     with contextlib.nullcontext() if private.in_dual_level() else forward_ad.dual_level():
-        value, slope = forward_ad.unpack_dual(_length(forward_ad.make_dual(known(4), known(1))))
+        value, slope = forward_ad.unpack_dual(_length(private.make_dual(known(4), known(1), 0)))
         return torch.zeros_like(value) if slope is None else slope
 
 
