@@ -97,12 +97,34 @@ def test_smooth_functions_at_special_points(f, expected):
         lambda x: F.hardtanh(x, 0, 1),
         lambda x: x.clamp(min=0),
         lambda x: x.clamp(max=0),
+        lambda x: x.clamp(0, 1) + 2 * x.clamp(-1, 0) + 4 * x.clamp(0, 0),
+        lambda x: x.clamp_min(0) + 2 * x.clamp_max(0),
+        lambda x: x.clamp(min=3 * x),
+        lambda x: x.clamp_max(3 * x),
+        lambda x: x.clamp(3 * x, 1 + 7 * x),
+        lambda x: x.clamp(3 * x, 7 * x),
+        lambda x: x.clamp(3 * x, 7 * x - 1),
+        lambda x: torch.fmax(x, 3 * x) + 7 * torch.fmin(x, 3 * x),
+        lambda x: (x + 0.25).logit(0.25) + 3 * (x + 0.75).logit(0.25),
         lambda x: torch.maximum(x, 3 * x),
         lambda x: torch.stack([x, 3 * x]).amin(),
     ],
 )
 def test_kinks_take_the_slope_that_torch_takes(f):
     assert_close(jet(f, line(0.0, 1))[1], torch.func.grad(f)(torch.tensor(0.0)))
+
+
+@pytest.mark.parametrize("reduction", ["none", "mean", "sum"])
+def test_binary_cross_entropy(reduction):
+    def loss(p):
+        return F.binary_cross_entropy(p, target, weight, reduction=reduction)
+
+    target, weight, p = torch.rand(3, 4)
+    (slopes,) = torch.autograd.grad(loss(p.requires_grad_()).sum(), p)
+    y = jet(loss, torch.stack([p, torch.ones(4)]))
+    assert_close((y[0], y[1].sum()), (loss(p), slopes.sum()))
+    with pytest.raises(RuntimeError, match="between 0 and 1"):
+        jet(loss, torch.stack([p + 1, p]))
 
 
 @pytest.mark.parametrize("f", [torch.sqrt, torch.norm, lambda x: x**0.5, lambda x: x.log().exp()])

@@ -93,7 +93,8 @@ def test_dual_tensors_from_outside_raise():
     compiled = torch.compile(torch_utp.qr, fullgraph=True)
     A = general(2, 3, 3)
     close(compiled(A), torch_utp.qr(A))
-    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="drops tangents"):
+    # Later releases of torch refuse this themselves.
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match=r"drop(s| the) tangent"):
         compiled(forward_ad.make_dual(A, A))
     close(compiled(A), torch_utp.qr(A))
 

@@ -73,6 +73,7 @@ def test_export_inside_and_outside_other_transforms():
         close(forward_ad.unpack_dual(program(forward_ad.make_dual(A, A.sin())))[1], expected)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript")
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
 def test_jit_trace_records_the_operators():
     program = Program("qr", "qr_complete", "eigh")

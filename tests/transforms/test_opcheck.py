@@ -41,6 +41,8 @@ def opcheck(name, dtype, **options):
     assert set(results.values()) == {"SUCCESS"}
 
 
+# opcheck reads .grad of its own copies, and hides the warning only where that is not an error.
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 @pytest.mark.parametrize("name", NAMES)
 def test_real(name):
     if name in ("qr", "eigh", "matmul"):

@@ -10,6 +10,7 @@ from . import (  # noqa: F401
     gamma,
     grids,
     linear,
+    losses,
     normalization,
     own_linalg,
     piecewise,

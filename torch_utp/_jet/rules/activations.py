@@ -67,7 +67,8 @@ def _silu(x: Taylor) -> Tensor:
 @rule_for("logit")
 def _logit(x: Tensor, eps: float | None = None) -> Tensor:
     if eps is not None:
-        x = x.clamp(eps, 1 - eps)
+        # At a bound, torch's slope is that of the inside, whatever `clamp` does.
+        x = torch.where((x < eps) | (x > 1 - eps), base_point(x).clamp(eps, 1 - eps), x)
     return x.log() - (-x).log1p()
 
 

@@ -13,7 +13,7 @@ each_overload(
     addcmul addcdiv lerp addmm.default addmv addr baddbmm.default nansum
     leaky_relu _prelu_kernel threshold hardsigmoid hardswish hardshrink softshrink mish glu
     mse_loss smooth_l1_loss huber_loss soft_margin_loss nll_loss_forward nll_loss2d_forward
-    binary_cross_entropy binary_cross_entropy_with_logits
+    binary_cross_entropy_with_logits
     """,
     lambda op: private.decompositions[op],
 )

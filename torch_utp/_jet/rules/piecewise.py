@@ -11,6 +11,10 @@ from ..recurrences import with_value
 from ..table import Rule, each_overload, rule_for
 from ..value import Taylor, base_point
 
+# From torch 2.14 on, clamp, fmax and fmin share a tie between two tensors, as maximum does, and a
+# bound that is a number wins one. Before, the first argument won.
+_SHARES_TIES = torch.__version__ >= "2.14"
+
 
 @rule_for("abs")
 def _abs(x: Taylor) -> Tensor:
@@ -35,12 +39,23 @@ def _frac(x: Taylor) -> Tensor:
     return x - x.trunc()
 
 
+def _mean(a: Tensor, b: Tensor, like: Tensor) -> Tensor:
+    return a.to(like.dtype) / 2 + b.to(like.dtype) / 2
+
+
 @rule_for("clamp clamp_min")
 def _clamp(x: Any, low: Any = None, high: Any = None) -> Tensor:
     for bound, beyond in ((low, torch.lt), (high, torch.gt)):
         if bound is not None:
-            limit = base_point(bound)
-            x = torch.where(beyond(base_point(x), limit) | (limit != limit), bound, x)
+            value, limit = base_point(x), base_point(bound)
+            result = torch.where(beyond(value, limit) | (limit != limit), bound, x)
+            if _SHARES_TIES:
+                tied = value == limit
+                if isinstance(low, Tensor) and isinstance(high, Tensor):
+                    tied = tied & (base_point(low) != base_point(high))
+                shared = _mean(x, bound, result) if isinstance(bound, Tensor) else bound
+                result = torch.where(tied, shared, result)
+            x = result
     return x
 
 
@@ -59,7 +74,7 @@ def _extreme_of_two(wins: Any, a: Any, b: Any) -> Tensor:
     """A tie gives the mean of both, and NaN wins, as in torch."""
     a0, b0 = base_point(a), base_point(b)
     winner = torch.where(wins(a0, b0) | a0.isnan(), a, b)
-    return torch.where(a0 == b0, a.to(winner.dtype) / 2 + b.to(winner.dtype) / 2, winner)
+    return torch.where(a0 == b0, _mean(a, b, winner), winner)
 
 
 rule_for("maximum max.other")(partial(_extreme_of_two, torch.gt))
@@ -67,8 +82,10 @@ rule_for("minimum min.other")(partial(_extreme_of_two, torch.lt))
 
 
 def _extreme_number(wins: Any, a: Any, b: Any) -> Tensor:
-    """A tie gives the first, and NaN loses, as in torch."""
-    return torch.where(wins(base_point(a), base_point(b)) | base_point(b).isnan(), a, b)
+    """NaN loses, as in torch."""
+    a0, b0 = base_point(a), base_point(b)
+    winner = torch.where(wins(a0, b0) | b0.isnan(), a, b)
+    return torch.where(a0 == b0, _mean(a, b, winner), winner) if _SHARES_TIES else winner
 
 
 rule_for("fmax")(partial(_extreme_number, torch.ge))
