@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from . import _checks
+from . import _checks, _ties
 from ._autograd import block_eigh as _block_operators
 from ._autograd import eigh as _operators
-from ._thresholds import tie_rtol
 
 
 class Eigh(NamedTuple):
@@ -42,8 +41,8 @@ def eigh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Ei
     Args:
         A: coefficients of shape ``(D, *batch, N, N)``.
         UPLO: "L" or "U" to read only that triangle. By default the symmetric part is read.
-        rtol: eigenvalues at most this far apart, relative to the largest, are tied. The default is
-            about 3e-11 in double and 3e-5 in single precision.
+        rtol: eigenvalues at most this far apart, relative to the largest, are tied. By default
+            those are tied that only rounding errors part.
 
     Raises:
         torch.linalg.LinAlgError: the iteration on some ``A[0]`` did not converge.
@@ -88,12 +87,13 @@ def eigh_pullback(w: Tensor, V: Tensor, w_bar: Tensor | None, V_bar: Tensor | No
     """The Hermitian series ``A_bar(t)`` with ``<A_bar, dA> = <w_bar, dw> + <V_bar, dV>``.
 
     w and V come from `eigh`. A cotangent of None is zero. Terms between tied eigenvalues are left
-    out, with a warning if a cotangent reaches them.
+    out, with a `TieWarning` unless V_bar is None and w_bar weighs them alike.
     """
     function = "eigh_pullback"
     w, V = _checks.series(function, "w", w, axes=1), _checks.square(function, "V", V)
     w_bar = w.new_zeros(()).expand_as(w) if w_bar is None else w_bar
-    V_bar = V.new_zeros(()).expand_as(V) if V_bar is None else V_bar
+    uses_vectors = V_bar is not None
+    V_bar = V if V_bar is None else V_bar
     w_bar = _checks.series(function, "w_bar", w_bar, axes=1)
     V_bar = _checks.series(function, "V_bar", V_bar)
     _checks.alike(function, V=V, V_bar=V_bar)
@@ -105,16 +105,17 @@ def eigh_pullback(w: Tensor, V: Tensor, w_bar: Tensor | None, V_bar: Tensor | No
     w, V, w_bar, V_bar = _checks.broadcast_batch(
         function, w=w.unsqueeze(-2), V=V, w_bar=w_bar.unsqueeze(-2), V_bar=V_bar
     )
-    return _operators.eigh_pullback(w.squeeze(-2), V, w_bar.squeeze(-2), V_bar, tie_rtol(V.dtype))
+    V_bar = V_bar if uses_vectors else None
+    return _operators.eigh_pullback(w.squeeze(-2), V, w_bar.squeeze(-2), V_bar, _ties.DEFAULT)
 
 
 def _arguments(
     function: str, A: Tensor, UPLO: str | None, rtol: float | None
 ) -> tuple[Tensor, str | None, float]:
-    A = _checks.square(function, "A", A)
+    A = (_checks.square if UPLO else _checks.symmetric)(function, "A", A)
     if UPLO not in (None, "L", "U", "l", "u"):
         raise ValueError(
             f"{function}: unknown UPLO {UPLO!r} for A of shape {tuple(A.shape)}. Use 'L' or 'U' "
             "to read one triangle, or None for the symmetric part."
         )
-    return A, UPLO and UPLO.upper(), _checks.tie_tolerance(function, rtol, A.dtype)
+    return A, UPLO and UPLO.upper(), _checks.tie_tolerance(function, rtol)

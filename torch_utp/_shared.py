@@ -68,8 +68,9 @@ def guess_svd(A0: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def warn_unsymmetric(function: str, name: str, marked: Tensor) -> None:
     if marked.any():
         warn(
-            f"torch_utp.{function}: {name} is far from symmetric in {where(marked)}, and only its "
-            f"symmetric part is used. Fill both triangles, or pass ({name} + {name}.mH) / 2."
+            f"torch_utp.{function}: {name} is far from symmetric in {where(marked)}, for its "
+            "precision, and only its symmetric part is used. Fill both triangles, or pass "
+            f"({name} + {name}.mH) / 2."
         )
 
 

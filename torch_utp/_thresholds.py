@@ -5,33 +5,57 @@ import math
 import torch
 from torch import Tensor
 
+# A tie of m values is up to TIE_ROUNDINGS + 2 √m roundings wide, as measured on rotated matrices.
+TIE_ROUNDINGS = 12
+# The roundings by which a tie on trial may raise a residual.
+TRIAL_ROUNDINGS = 8
+
+
+def _double(dtype: torch.dtype) -> bool:
+    return dtype in (torch.float64, torch.complex128)
+
 
 def is_unsymmetric(sizes: Tensor, skew: Tensor) -> Tensor:
-    """The finite items in which some |A − Aᴴ| exceeds 1% of the largest entry up to that order.
+    """The finite items in which some |A − Aᴴ| is too large for rounding to explain.
 
     The arguments hold the largest entry of each coefficient's Hermitian and skew-Hermitian part.
+    The limit leaves room for an inverse or a difference that has lost a few digits.
     """
-    sizes = sizes.cummax(0).values
-    return (2 * skew > 1e-2 * sizes).any(0) & sizes[-1].isfinite()
+    sizes, limit = sizes.cummax(0).values, 2.0**-32 if _double(sizes.dtype) else 2.0**-13
+    return (2 * skew > limit * sizes).any(0) & sizes[-1].isfinite()
 
 
-def tie_rtol(dtype: torch.dtype) -> float:
-    """The default relative gap up to which eigenvalues are tied.
+def near_rtol(dtype: torch.dtype) -> float:
+    """The relative gap up to which a tie is considered, and which ties later coefficients.
 
     Dividing by a gap g leaves errors near (eps/g)² in the eigenvalue coefficients, and ignoring it
     leaves errors near g. The two meet at eps^(2/3).
     """
-    return 2.0**-35 if dtype in (torch.float64, torch.complex128) else 2.0**-15
+    return 2.0**-35 if _double(dtype) else 2.0**-15
+
+
+def gap_rtol(dtype: torch.dtype, count: int) -> float:
+    """The relative width that rounding gives a tie of ``count`` values."""
+    return torch.finfo(dtype).eps * (TIE_ROUNDINGS + 2 * math.sqrt(count))
+
+
+def isolation(dtype: torch.dtype, D: int) -> float:
+    """How many times its width a tie must be away from the other values.
+
+    With one coefficient, dividing inside a run that falls short of this costs a function of its
+    subspace at most half the digits. A series divides again at each order, and so ties sooner.
+    """
+    return 32 if D > 1 else 2.0**26 if _double(dtype) else 2.0**12
 
 
 def tie_margin(dtype: torch.dtype) -> float:
     """About eps^(-1/4): how far a gap must exceed one ignored earlier, to be divided by."""
-    return 2.0**13 if dtype in (torch.float64, torch.complex128) else 2.0**6
+    return 2.0**13 if _double(dtype) else 2.0**6
 
 
 def noise_share(dtype: torch.dtype) -> float:
     """About eps^(1/6): the weight of terms that reach a block through rounding alone."""
-    return 2.0**-9 if dtype in (torch.float64, torch.complex128) else 2.0**-4
+    return 2.0**-9 if _double(dtype) else 2.0**-4
 
 
 def rank_rtol(dtype: torch.dtype, rows: int) -> float:
@@ -43,24 +67,10 @@ def rank_rtol(dtype: torch.dtype, rows: int) -> float:
     return torch.finfo(dtype).eps * (4 + math.sqrt(rows) + rows / 64)
 
 
-def block_labels(w0: Tensor, threshold: Tensor) -> Tensor:
-    """Number the runs of ascending values whose neighbours are within ``threshold``."""
-    apart = ~(w0.diff(dim=-1) <= threshold.unsqueeze(-1))
-    return torch.cat([torch.zeros_like(w0[..., :1], dtype=torch.int64), apart.cumsum(-1)], -1)
-
-
-def tie_mask(w0: Tensor, rtol: float) -> Tensor:
-    """True at (i, j) where eigenvalues i and j of coefficient 0 share a block, as for i = j."""
-    w0, order = w0.detach().sort(dim=-1)
-    largest = torch.maximum(w0[..., :1].abs(), w0[..., -1:].abs()).sum(-1)
-    labels = block_labels(w0, rtol * largest).gather(-1, order.argsort(dim=-1))
-    return labels.unsqueeze(-1) == labels.unsqueeze(-2)
-
-
 def leading_rows(V0: Tensor) -> Tensor:
     """For each column, the first row whose entry is largest in magnitude, up to rounding."""
     size = V0.detach().abs()
-    below = size < (1 - tie_rtol(V0.dtype)) * size.amax(-2, keepdim=True)
+    below = size < (1 - near_rtol(V0.dtype)) * size.amax(-2, keepdim=True)
     return torch.where(below, V0.shape[-2], _rows(V0)).amin(-2, keepdim=True)
 
 

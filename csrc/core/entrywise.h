@@ -58,6 +58,13 @@ UTP_FN void fill(const Team& team, int m, int n, View<T> X, T value) {
   });
 }
 
+template <class Team, class T>
+UTP_FN void copy(const Team& team, int m, int n, View<T> from, View<T> to) {
+  team.strips(0, n, [=](auto strip) {
+    for (int i = 0; i < m; ++i) strip.store(to.row(i), strip.load(from.row(i)));
+  });
+}
+
 // A backend may overload this and the next two for a team.
 template <class Team, class T>
 UTP_FN void transpose(const Team& team, int n, View<T> from, View<T> to) {

@@ -13,9 +13,8 @@ struct Reflector {
 
 // sum + left(1) right(1) + ... + left(m-1) right(m-1). The rounding errors in a long run of equal
 // terms, as in a column of ones, all point one way. So a long sum is taken in chunks.
-template <class Value, class Left, class Right>
+template <int kChunk = 32, class Value, class Left, class Right>
 UTP_FN Value add_tail(Value sum, int m, Left left, Right right) {
-  constexpr int kChunk = 32;
   for (int i = 1; i < m && i < kChunk; ++i) sum = madd(left(i), right(i), sum);
   for (int begin = kChunk; begin < m; begin += kChunk) {
     const int end = begin + kChunk < m ? begin + kChunk : m;

@@ -33,7 +33,7 @@ struct Job {
   std::int32_t* info;        // (batch), or null
   std::int32_t* determined;  // (batch, N), or null
   int option;                // Signs for QR, Read for eigh
-  double rtol;
+  double rtol;               // negative for the default rule
 };
 
 }  // namespace utp

@@ -1,4 +1,4 @@
-// The implicit QL iteration with Wilkinson's shift, on a tridiagonal matrix of norm near 1.
+// The QL iteration with Wilkinson's shift, on a tridiagonal matrix of norm near 1.
 //
 // In each sweep every lane works on its own topmost unreduced block, and idles outside it. So a
 // pack needs as many sweeps as its slowest lane, and no lane's arithmetic depends on another's.
@@ -60,6 +60,27 @@ UTP_FN Range ql_sweep(int n, int first, T* d, T* e, T* cosines, T* sines) {
   return range;
 }
 
+// A sweep takes its shift from the top, and leaves errors of that size in every row that it passes.
+// So small eigenvalues stay accurate only if they come first. Reverses the order where they do not.
+template <class Team, class T>
+UTP_FN void put_large_end_last(const Team& team, int n, T* d, T* e, bool vectors, View<T> Z) {
+  if (n < 3) return;
+  const T top = magnitude(d[0]) + magnitude(e[0]),
+          bottom = magnitude(d[n - 1]) + magnitude(e[n - 2]);
+  const Mask<T> reverse = top > bottom;
+  team.sync();
+  if (!any(reverse)) return;
+  const auto exchange = [&](T& a, T& b) {
+    const T old = a;
+    a = select(reverse, b, a), b = select(reverse, old, b);
+  };
+  team.each(n / 2, [&](int i) {
+    exchange(d[i], d[n - 1 - i]);
+    if (i < n - 2 - i) exchange(e[i], e[n - 2 - i]);
+  });
+  if (vectors) team.each(n / 2, n, [&](int i, int j) { exchange(Z(i, j), Z(n - 1 - i, j)); });
+}
+
 // Leaves the eigenvalues in d, unsorted. With `vectors`, the rows of Z are rotated along.
 // Returns where the iteration did not converge.
 template <class Team, class T>
@@ -82,6 +103,33 @@ UTP_FN Mask<T> ql_iterate(const Team& team, int n, T* d, T* e, T* cosines, T* si
     });
   }
   return largest(team, n, e) > all<T>(0);
+}
+
+// The sweeps leave errors of about √n roundings in the ascending eigenvalues w. One step of
+// Newton's method on the determinant of the matrix (d, e) removes them, where no other eigenvalue
+// is near.
+template <class Team, class T>
+UTP_FN void polish(const Team& team, int n, const T* d, const T* e, T* w, T* steps) {
+  team.strips(0, n, [=](auto strip) {
+    using Value = UTP_VALUE(strip);
+    const Value x = strip.load(w), one = all<Value>(1);
+    // Each pivot's inverse, its logarithmic derivative, and the sum of those.
+    Value inverse = one / (Value(d[0]) - x), slope = inverse, sum = slope;
+    for (int i = 1; i < n; ++i) {
+      const Value share = Value(e[i - 1] * e[i - 1]) * inverse;
+      inverse = one / (Value(d[i]) - x - share);
+      slope = madd(share, slope, one) * inverse;
+      sum = sum + slope;
+    }
+    strip.store(steps, one / sum);
+  });
+  const T most = larger(magnitude(w[0]), magnitude(w[n - 1])) * all<T>(n * Format<T>::kEps);
+  team.each(n, [&](int j) {
+    const T gap = smaller(j > 0 ? w[j] - w[j - 1] : all<T>(INFINITY),
+                          j + 1 < n ? w[j + 1] - w[j] : all<T>(INFINITY));
+    steps[j] = select(magnitude(steps[j]) < smaller(gap * all<T>(0.25), most), steps[j], all<T>(0));
+  });
+  team.each(n, [&](int j) { w[j] = w[j] + steps[j]; });
 }
 
 }  // namespace utp::UTP_TARGET

@@ -55,8 +55,13 @@ struct Resolvent {
         symmetrize(team, n, A[d], Read(job.option), rows, unused);
       }
     }
-    const bool ties = label_blocks(team, n, w.data, first_threshold(n, w.data, job.rtol), labels);
-    Mask<T> reached = ties ? spare(*this).reaches_tie(team, n, Z) : nowhere<T>();
+    // By default only equal eigenvalues are tied, and the caller is told of those that nearly are.
+    const T threshold = first_threshold(n, w.data, job.rtol < 0 ? 0 : job.rtol);
+    const T doubt =
+        job.rtol < 0 ? first_threshold(n, w.data, Thresholds<T>::gap_rtol(2)) : threshold;
+    Mask<T> doubtful = nowhere<T>();
+    for (int j = 1; j < n; ++j) doubtful = doubtful || w(0, j) - w(0, j - 1) <= doubt;
+    const bool ties = label_blocks(team, n, w.data, threshold, labels);
     if (has_V_bar) solve(team, ties);
 
     if (job.kernel == Kernel::kResolve) {
@@ -64,7 +69,6 @@ struct Resolvent {
     } else {
       const View<T> w_bar = w, Vt = A, C = H;
       for (int d = 0; d < D; ++d) io.load(kWBar, d, 1, n, w_bar[d]);
-      if (ties) reached = spare(*this).reaches_tie(team, 1, w_bar) || reached;
       team.each(D, n, [&](int d, int j) { w_bar[d](0, j) = -w_bar[d](0, j); });
       for (int d = 0; d < D; ++d) {
         team.strips(0, n, [&](auto strip) { subtract_scaled(strip, n, Z[d], V, w_bar[d], d + 1); });
@@ -81,7 +85,7 @@ struct Resolvent {
         io.store(kResult, d, n, n, C);
       }
     }
-    io.store_info(flag<T>(reached, kTied));
+    io.store_info(flag<T>(doubtful, kTied));
   }
 
   UTP_FN void solve(const Team& team, bool ties) const {
@@ -142,14 +146,6 @@ struct Resolvent {
       team.each(size, size,
                 [&](int i, int j) { Y(at + i, at + j) = Y(at + i, at + j) - P(at + i, at + j); });
     });
-  }
-
-  // Where a tied column of the series X, of m rows, is not zero.
-  UTP_RARE Mask<T> reaches_tie(const Team& team, int m, View<T> X) const {
-    T* sizes = rows.data;
-    column_sizes(team, D, m, n, X, sizes);
-    team.each(n, [&](int j) { sizes[j] = select(is_tied(n, labels, j), sizes[j], all<T>(0)); });
-    return largest(team, n, sizes) > all<T>(0);
   }
 };
 

@@ -26,8 +26,13 @@ UTP_FN void pin_signs(const Team& team, int D, int n, View<T> V) {
   });
 }
 
+// A matrix up to this size takes too few sweeps to need `polish`.
+constexpr int kLargestUnpolished = 16;
+
+UTP_FN int scratch_rows(int n) { return n > kLargestUnpolished ? 6 : 4; }
+
 // Puts the eigenvalues of A in w, ascending, and with `vectors` overwrites A with the eigenvectors.
-// `size` is A's largest magnitude. Q, Z and the four rows of `rows` are scratch.
+// `size` is A's largest magnitude. Q, Z and the `scratch_rows` of `rows` are scratch.
 // Returns where the iteration did not converge.
 template <class Team, class T>
 UTP_FN Mask<T> decompose(const Team& team, int n, View<T> A, T size, T* w, bool vectors, View<T> Q,
@@ -45,6 +50,9 @@ UTP_FN Mask<T> decompose(const Team& team, int n, View<T> A, T size, T* w, bool 
     accumulate_reflectors(team, n, n, n - 2, 1, A.transposed(), first, Q);
     transpose(team, n, Q, Z);
   }
+  put_large_end_last(team, n, d, e, vectors, Z);
+  const bool polishes = n > kLargestUnpolished;
+  if (polishes) copy(team, 2, n, rows, rows.block(4, 0));
   const Mask<T> failed = ql_iterate(team, n, d, e, first, second, vectors, Z);
 
   // NaN is put last, so that the ranks are a permutation whatever happened.
@@ -53,10 +61,14 @@ UTP_FN Mask<T> decompose(const Team& team, int n, View<T> A, T size, T* w, bool 
     T rank = all<T>(0);
     for (int i = 0; i < n; ++i)
       rank = rank + select(i < j ? d[i] <= d[j] : d[i] < d[j], all<T>(1), all<T>(0));
-    scatter(w, rank, d[j] * scale);
+    scatter(w, rank, polishes ? d[j] : d[j] * scale);
     if (vectors)
       for (int i = 0; i < n; ++i) scatter(A.row(i), rank, Z(j, i));
   });
+  if (polishes) {
+    polish(team, n, rows.row(4), rows.row(5), w, first);
+    team.each(n, [&](int j) { w[j] = w[j] * scale; });
+  }
   if (vectors) pin_signs(team, 1, n, A);
   return failed;
 }

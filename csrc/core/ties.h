@@ -66,7 +66,7 @@ struct Ties {
   }
 
   // Takes over after `whole.lift` and `whole.assemble`. Returns where an iteration failed.
-  UTP_RARE Mask<T> split_all(const Team& team, double rtol) const {
+  UTP_FN Mask<T> split_all(const Team& team, double rtol) const {
     const int n = whole.n;
     T* labels = whole.labels;
     const T size = larger(magnitude(whole.w(0, 0)), magnitude(whole.w(0, n - 1)));

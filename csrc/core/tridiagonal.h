@@ -13,15 +13,16 @@ UTP_FN void tridiagonalize(const Team& team, int n, View<T> A, T* d, T* e, T* ta
     const Reflector<T> h = make_reflector(team, n - k - 1, A.block(k, k + 1).transposed());
     const T* v = A.row(k);
     // With p = tau A v and q = (tau/2)(pᵀ v) v − p, the reflected matrix is A + v qᵀ + q vᵀ.
+    // The errors in these two sums reach the small eigenvalues in full, so the chunks are short.
     team.strips(k + 1, n, [=](auto strip) {
       using Value = UTP_VALUE(strip);
-      Value sum = strip.load(A.row(k + 1));
-      for (int i = k + 2; i < n; ++i) sum = madd(Value(v[i]), strip.load(A.row(i)), sum);
-      strip.store(p, sum * Value(h.tau));
+      const auto left = [&](int i) { return Value(v[k + 1 + i]); };
+      const auto right = [&](int i) { return strip.load(A.row(k + 1 + i)); };
+      strip.store(p, add_tail<8>(right(0), n - k - 1, left, right) * Value(h.tau));
     });
-    T dot = p[k + 1];
-    for (int i = k + 2; i < n; ++i) dot = madd(v[i], p[i], dot);
-    dot = dot * h.tau * all<T>(0.5);
+    const auto left = [&](int i) { return v[k + 1 + i]; };
+    const auto right = [&](int i) { return p[k + 1 + i]; };
+    const T dot = add_tail<8>(right(0), n - k - 1, left, right) * h.tau * all<T>(0.5);
     team.sync();
     team.each(n - k, [&](int offset) {
       const int i = k + offset;

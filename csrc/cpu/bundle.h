@@ -34,6 +34,8 @@ struct BundleOf {
 
   friend B operator-(const B& a) { return {Parts(), -a.parts[k]...}; }
   friend B operator+(const B& a, const B& b) { return {Parts(), a.parts[k] + b.parts[k]...}; }
+  friend B operator-(const B& a, const B& b) { return {Parts(), a.parts[k] - b.parts[k]...}; }
+  friend B operator/(const B& a, const B& b) { return {Parts(), a.parts[k] / b.parts[k]...}; }
   friend B operator*(const B& a, const B& b) { return {Parts(), a.parts[k] * b.parts[k]...}; }
   friend Less operator<(const B& a, const B& b) { return {{a.parts[k] < b.parts[k]...}}; }
   friend B magnitude(const B& a) { return {Parts(), magnitude(a.parts[k])...}; }

@@ -120,5 +120,5 @@ def test_uplo_reads_one_triangle(backend, dtype, N):
 
 def test_without_uplo_the_symmetric_part_is_read(backend, dtype):
     A = separated(3, (4,), 5, dtype) + 1e-4 * randn(3, 4, 5, 5).to(dtype)
-    for X, Y in zip(torch_utp.eigh(A), torch_utp.eigh(symmetric(A)), strict=True):
+    for X, Y in zip(torch_utp.eigh_ex(A)[:2], torch_utp.eigh(symmetric(A)), strict=True):
         assert_close(X, Y, 4)

@@ -52,7 +52,8 @@ def test_a_tie_elsewhere(backend, dtype):
     assert_close(torch_utp.eigh(A).eigenvectors[..., 2], tensor([[0, 0, 1], [1 / 3, 0, 0]]), 4)
 
     t = torch.zeros((), dtype=dtype, requires_grad=True)
-    torch_utp.eigh(taylor(A[0] + t * A[1])).eigenvectors[0, 0, 2].backward()
+    with pytest.warns(torch_utp.TieWarning):
+        torch_utp.eigh(taylor(A[0] + t * A[1])).eigenvectors[0, 0, 2].backward()
     assert t.grad.item() == pytest.approx(1 / 3, rel=4 * torch.finfo(dtype).eps)
 
 

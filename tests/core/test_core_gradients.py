@@ -30,6 +30,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:.*far from symmetric")  # finite differences move one entry
 def test_every_entry_of_the_first_and_second_derivatives(name):
     f, make = CASES[name]
     inputs = [X.requires_grad_() for X in make()]
@@ -38,6 +39,7 @@ def test_every_entry_of_the_first_and_second_derivatives(name):
 
 
 @pytest.mark.parametrize("name", ["qr-tall", "eigh", "matmul"])
+@pytest.mark.filterwarnings("ignore:.*far from symmetric")  # finite differences move one entry
 def test_second_derivatives_on_each_backend(backend, name):
     f, make = CASES[name]
     inputs = [X.requires_grad_() for X in make()]
@@ -70,7 +72,7 @@ def beside_ties(D, dtype):
 
 
 def isolated_pairs(A):
-    return [X[..., ::3] for X in torch_utp.eigh(A)]
+    return [X[..., ::3] for X in torch_utp.eigh_ex(A)[:2]]
 
 
 @pytest.mark.parametrize("D", [1, 2, 4])
@@ -119,7 +121,7 @@ def test_functions_of_a_whole_tied_subspace(backend, dtype):
 def test_a_cotangent_that_reaches_a_tie_warns(backend, output):
     w = torch.stack([tied_eigenvalues(2, levels) for levels in ([0, 0], [0, 1])], 1)
     A = with_eigenvalues(w)[0].requires_grad_()
-    with pytest.warns(UserWarning, match=r"tied .* in batch item 1\. .*sqrtm"):
+    with pytest.warns(UserWarning, match=r"tied .* in batch item 1, .*sqrtm"):
         torch_utp.eigh(A)[output][..., 2].sum().backward()
     assert A.grad.isfinite().all()
 

@@ -158,7 +158,7 @@ def test_rtol_decides_what_is_tied(backend):
     A = tensor([[[1, 0], [0, 1 + 1e-6]], [[0, 1], [1, 0]]])
     assert_within(torch_utp.eigvalsh(A)[1], tensor([0, 0]), 1e-15)
     assert_within(torch_utp.eigvalsh(A, rtol=1e-5)[1], tensor([-1, 1]), 1e-15)
-    A[0, 1, 1] = 1 + 1e-14
+    A[0, 1, 1] = 1 + 1e-15
     assert torch_utp.eigh_ex(A).determined.tolist() == [1, 1]
     assert torch_utp.eigh_ex(A, rtol=0).determined.tolist() == [2, 2]
     A[0, 1, 1] = 1

@@ -256,7 +256,7 @@ def test_a_failure_of_lapack_to_converge_is_reported(monkeypatch):
 @pytest.mark.parametrize("f", [torch_utp.eigh, torch_utp.eigvalsh])
 def test_a_grossly_unsymmetric_input_warns(backend, dtype, f, d):
     A = separated(3, (4,), 3, dtype)
-    f(A + 1e-5 * torch.randn_like(A))
+    f(A + 50 * torch.finfo(dtype).eps * torch.randn_like(A))
     A[d, 2, 0, 1] += 1
     for scale in 1, extreme(dtype), 1 / extreme(dtype):
         with pytest.warns(UserWarning, match="symmetric in batch item 2, .*UPLO") as caught:

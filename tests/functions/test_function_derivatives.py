@@ -40,12 +40,14 @@ def check_twice(function, A, fast=True):
 
 
 @every_rule
+@pytest.mark.filterwarnings("ignore:.*far from symmetric")  # finite differences move one entry
 def test_gradcheck_at_the_identity(name):
     function = functools.partial(FUNCTIONS[name][0], api=linalg)
     check_twice(function, identity(name, 2), fast=name == "spectral_projector")
 
 
 @pytest.mark.parametrize("name", [*RULES, "powm(-2)", "powm(3)"])
+@pytest.mark.filterwarnings("ignore:.*far from symmetric")  # finite differences move one entry
 def test_gradcheck_of_polynomials(name):
     A = torch.stack([sample(name, [1, 1, 2], 2) for _ in range(2)], 1)
     A[0, 0] = identity(name, 3)[:3, :3]

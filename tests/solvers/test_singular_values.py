@@ -121,7 +121,8 @@ def top_triple(A):
 def test_an_isolated_triple_has_gradients_beside_ties(shape, dtype, rest):
     A = randn(2, *shape, dtype=dtype)
     A[0] = with_singular_values(series([3, *rest]), *shape, dtype)[0]
-    check_gradients(top_triple, A.requires_grad_(), forward=False)
+    with pytest.warns(utp.TieWarning):
+        check_gradients(top_triple, A.requires_grad_(), forward=False)
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (5, 3)])
@@ -156,7 +157,7 @@ def test_a_tied_subspace_warns_and_is_right():
 
 def test_a_vanishing_value_of_a_tall_matrix_warns():
     A = series([[[1, 0], [0, 2], [0, 0]], [[1, 0], [0, 0], [0, 0]]]).requires_grad_()
-    with pytest.warns(UserWarning, match=r"vanishing singular values in batch item 1\."):
+    with pytest.warns(UserWarning, match=r"vanishing singular values in batch item 1,"):
         utp.svdvals(A).sum().backward()
 
 

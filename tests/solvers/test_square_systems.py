@@ -90,7 +90,7 @@ def test_other_refusals():
 
 def test_generalized_judges_the_symmetry_of_its_own_input():
     B = series([[1, 0], [0, 1e-12]])
-    utp.eigh_generalized(series([[1, 1e-3], [0, 0]]), series([[1e12, 0], [0, 1]]))
+    utp.eigh_generalized(series([[1, 1e-12], [0, 0]]), series([[1e12, 0], [0, 1]]))
     with pytest.warns(UserWarning, match="eigh_generalized: A is far from symmetric"):
         utp.eigh_generalized(series([[1, 1], [0, 1]]), B)
 

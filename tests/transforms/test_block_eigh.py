@@ -48,6 +48,7 @@ def test_the_last_level_is_eigh():
 
 @pytest.mark.parametrize("dtype", [REAL, COMPLEX])
 @pytest.mark.parametrize("level", [0, 1, 2])
+@pytest.mark.filterwarnings("ignore:.*far from symmetric")  # finite differences move one entry
 def test_gradcheck_without_ties(level, dtype):
     A = symmetric(2, 3, 3, dtype=dtype)
     gradchecks(

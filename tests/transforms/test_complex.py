@@ -76,6 +76,7 @@ def test_branches_through_a_tie():
 
 
 @pytest.mark.parametrize("UPLO", [None, "L", "U"])
+@pytest.mark.filterwarnings("ignore:.*far from symmetric")  # finite differences move one entry
 def test_gradcheck_on_raw_eigenvectors(UPLO):
     gradchecks(
         lambda A: torch_utp.eigh(A, UPLO), symmetric(3, 3, 3, dtype=COMPLEX), second=not UPLO

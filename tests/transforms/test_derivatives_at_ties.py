@@ -33,9 +33,8 @@ def test_an_isolated_pair_has_exact_second_derivatives(dtype):
 
     A, directions = tied(3, dtype), 0.2 * torch.randn(2, 3, 3, 3, dtype=dtype)
     expected = second_derivative(loss, A, *directions)
-    close(nested(loss, "rr", directions)(A), expected, 1e-7)
-    for modes in ("rf", "fr", "ff"):
-        # Forward mode moves every pair, and cannot know that the tied ones go unused.
+    for modes in ("rr", "rf", "fr", "ff"):
+        # No mode can know that the tied pairs go unused.
         with pytest.warns(UserWarning, match=TIED):
             close(nested(loss, modes, directions)(A), expected, 1e-7)
 
@@ -113,7 +112,9 @@ def test_eigh_pullback_beside_and_at_a_tie():
     A = tied(3).requires_grad_()
     w, V = torch_utp.eigh(A)
     V_bar = torch.randn_like(V) * series([0, 0, 1])
-    (expected,) = torch.autograd.grad(V, A, V_bar.flip(0))
-    close(torch_utp.eigh_pullback(w, V, None, V_bar), expected.flip(0))
-    with pytest.warns(UserWarning, match=TIED):
-        torch_utp.eigh_pullback(w, V, None, V_bar.flip(-1))
+    with pytest.warns(torch_utp.TieWarning, match="torch_utp.eigh: "):
+        (expected,) = torch.autograd.grad(V, A, V_bar.flip(0))
+    with pytest.warns(torch_utp.TieWarning, match="torch_utp.eigh_pullback: "):
+        close(torch_utp.eigh_pullback(w, V, None, V_bar), expected.flip(0))
+    identity = torch_utp.taylor(torch.eye(3, dtype=REAL), order=2)
+    close(torch_utp.eigh_pullback(w, V, identity.sum(-1), None), identity)

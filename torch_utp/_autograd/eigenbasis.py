@@ -55,8 +55,7 @@ def cotangent(
     """The Hermitian cotangent of A, for an L_bar that is zero outside the blocks."""
     T = product(V, L_bar)
     R = torch.zeros_like(T) if V_bar is None else without_phase(V, V_bar)
-    # The solve projects T away. It goes in only so that the check sees it.
-    Z = resolve(A, L, V, R + T if check else R, rtol, diagonal, check)
+    Z = resolve(A, L, V, R, rtol, diagonal, check)
     return hermitian(product(T + Z, V.mH))
 
 

@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _backends
+from .. import _backends, _ties
 from .._series import divide, flip
 from .._symmetry import fold, hermitian
-from .._thresholds import tie_mask
 from . import eigenbasis
 from .matmul import product
 from .operator import Fused, Operator, register, save
@@ -102,11 +101,17 @@ class EighBackward(Fused):
 class EighPullback(Fused):
     """The paper's formula V (diag(w_bar) + H ∘ Vᴴ V_bar) Vᴴ, for callers who hold only w and V."""
 
-    schema = "eigh_pullback(Tensor w, Tensor V, Tensor w_bar, Tensor V_bar, float rtol) -> Tensor"
+    # rtol is unused, and stays for the programs that were exported with it.
+    schema = "eigh_pullback(Tensor w, Tensor V, Tensor w_bar, Tensor? V_bar, float rtol) -> Tensor"
 
     @staticmethod
-    def compute(w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor, rtol: float) -> Tensor:
-        _backends.report_ties(w, w_bar, V_bar, rtol)
+    def compute(w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor | None, rtol: float) -> Tensor:
+        if w.numel() > 0:
+            order = w[:1].argsort(dim=-1)
+            values, weights = (X.take_along_dim(order, -1) for X in (w, w_bar))
+            columns = V[:1].take_along_dim(order.unsqueeze(-2), -1)
+            weights = weights if V_bar is None else None
+            _backends.report_ties("eigh_pullback", values, columns, weights, _ties.DEFAULT)
         return EighPullback.reference(w, V, w_bar, V_bar, rtol).contiguous()
 
     @staticmethod
@@ -114,8 +119,10 @@ class EighPullback(Fused):
         return V.new_empty(V.shape)
 
     @staticmethod
-    def reference(w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor, rtol: float) -> Tensor:
-        tied = tie_mask(w[:1], rtol)
+    def reference(w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor | None, rtol: float) -> Tensor:
+        if V_bar is None:
+            return hermitian(product(V, torch.diag_embed(w_bar).to(V.dtype), V.mH))
+        tied = _ties.mask_of_any(w[:1], V[:1])
         C = product(V.mH, eigenbasis.without_phase(V, V_bar)).masked_fill(tied, 0)
         G = divide(C, (w.unsqueeze(-2) - w.unsqueeze(-1)).masked_fill(tied, 1))
         return hermitian(product(V, G + torch.diag_embed(w_bar), V.mH))

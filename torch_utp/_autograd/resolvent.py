@@ -21,20 +21,19 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _backends
-from .._thresholds import tie_mask
+from .. import _backends, _ties
 from .matmul import product
 from .operator import Operator, register, save
 
 
 def inside_blocks(X: Tensor, L: Tensor, rtol: float) -> Tensor:
     """X with zeros outside the blocks of L."""
-    return X.where(tie_mask(L[:1].diagonal(0, -2, -1).real, rtol), 0)
+    return X.where(_ties.mask(L[:1].diagonal(0, -2, -1).real, rtol), 0)
 
 
 class Resolve(Operator):
-    """``diagonal`` says that every coefficient of L is diagonal in value. With ``check``, a tied
-    column of R that is not zero draws the warning about ties.
+    """``diagonal`` says that every coefficient of L is diagonal in value. With ``check``, a tie
+    draws a warning.
     """
 
     schema = (

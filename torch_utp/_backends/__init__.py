@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._thresholds import tie_mask
+from .. import _ties
 from . import blocked
 from .choice import backend_for
 from .codes import Flipped, Signs, Status
 from .memory import new
-from .report import report
+from .report import is_zero, report, warn_of_ties
 
 __all__ = ["Flipped", "Signs", "Status"]
 
@@ -131,11 +131,13 @@ def block_eigh_results(A: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
     return new(A, *A.shape), new(A, *A.shape), A.new_empty(*A.shape[1:-1], dtype=torch.int64)
 
 
-def block_eigh(A: Tensor, level: int, rtol: float) -> tuple[Tensor, Tensor, Tensor]:
+def block_eigh(
+    A: Tensor, level: int, rtol: float, links: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     (L, V, labels), info = block_eigh_results(A), _new_info(A)
     if A.numel() > 0:
         results = flat(L), flat(V), _items(info), _items(labels, 1)
-        blocked.block_eigh(flat(A), *results, level, rtol)
+        blocked.block_eigh(flat(A), *results, level, rtol, links)
         report("block_eigh", info)
     return L, V, labels
 
@@ -156,8 +158,8 @@ def eigh_backward(
         backend_for("eigh_backward", A).eigh_backward(
             A, flat(w, 1), flat(V), flat(w_bar, 1), V_bar, flat(A_bar), _items(info), uplo, rtol
         )
-        if check:
-            report("eigh", info)
+        if check and not is_zero(info):
+            report_ties("eigh", w, V, w_bar if V_bar is None else None, rtol)
     return A_bar
 
 
@@ -166,16 +168,23 @@ def resolve(
 ) -> Tensor:
     Z, info = new(A, *A.shape), _new_info(A)
     if A.numel() > 0:
-        A, L, V, R = flat(A), flat(L), flat(V), flat(R)
         w = L.diagonal(0, -2, -1).real
+        operands = flat(A), flat(w, 1), flat(V), flat(R), flat(Z), _items(info), rtol
         if diagonal:
-            backend_for("eigh_backward", A).resolve(A, w, V, R, flat(Z), _items(info), rtol)
+            backend_for("eigh_backward", operands[0]).resolve(*operands)
         else:
-            blocked.resolve(A, w, V, R, flat(Z), _items(info), rtol, L)
-        if check:
-            report("eigh", info)
+            blocked.resolve(*operands, flat(L))
+        if check and not is_zero(info):
+            report_ties("eigh", w, V, None, rtol)
     return Z
 
 
-def report_ties(w: Tensor, w_bar: Tensor, V_bar: Tensor, rtol: float) -> None:
-    report("eigh_pullback", blocked.tie_status(tie_mask(w[0], rtol), w_bar.unsqueeze(-2), V_bar))
+def report_ties(function: str, w: Tensor, V: Tensor, w_bar: Tensor | None, rtol: float) -> None:
+    """Warn of the ties that a derivative passes. Give w_bar if it is the only cotangent.
+
+    A cotangent of V never vouches for anything: that of V log(w) Vᵀ is zero at the identity.
+    """
+    links = _ties.doubtful(w[0], _ties.rounding(w[0], V[0]), rtol)
+    if w_bar is not None:
+        links &= _ties.unlike(w[0], w_bar)
+    warn_of_ties(function, "eigenvalues", links.any(-1))

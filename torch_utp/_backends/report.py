@@ -33,14 +33,8 @@ _ERRORS = {
 }
 _WARNINGS = {
     Status.UNSYMMETRIC: (
-        "the input is far from symmetric in {where}, and only its symmetric part is used. "
-        "Symmetrize it, or name the triangle to read with UPLO."
-    ),
-    Status.TIED: (
-        "a derivative reaches tied (repeated) eigenvalues in {where}. Single tied eigenpairs have "
-        "none, so the terms between them are left out. That is right for isolated eigenpairs and "
-        "for functions of the whole tied subspace, but not for a hand-written V f(w) Vᵀ: use "
-        "sqrtm, logm, powm, expm or spectral_projector. For distinct eigenvalues, lower rtol."
+        "the input is far from symmetric in {where}, for its precision, and only its symmetric "
+        "part is used. Symmetrize it, or name the triangle to read with UPLO."
     ),
 }
 
@@ -64,7 +58,21 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def _is_zero(info: Tensor) -> bool:
+def warn_of_ties(function: str, values: str, marked: Tensor) -> None:
+    """Warn if the mask of the batch's shape marks an item. ``values`` says what is tied."""
+    if marked.any():
+        warn(
+            f"torch_utp.{function}: a derivative reaches tied (repeated) {values} in "
+            f"{where(marked)}, and may be wrong. The terms between them are left out, or are "
+            "mostly rounding error. That is right if you use only other vectors, or the whole tied "
+            "subspace: then filter out torch_utp.TieWarning. It is wrong for a matrix function "
+            "written by hand: use sqrtm, invsqrtm, logm, powm, expm, spectral_projector, polar or "
+            "pinv. If the values are distinct, use float64 or rtol=0.",
+            TieWarning,
+        )
+
+
+def is_zero(info: Tensor) -> bool:
     # Just after a kernel has swept the caches, a reduction in torch takes a tenth of a millisecond.
     if type(info) is Tensor and info.is_cpu and info.is_contiguous():
         return cpu.is_zero(info.data_ptr(), info.nbytes)
@@ -73,7 +81,7 @@ def _is_zero(info: Tensor) -> bool:
 
 def report(function: str, info: Tensor) -> None:
     """Raise or warn for what ``info`` marks. Items that are not finite pass in silence."""
-    if _is_zero(info):
+    if is_zero(info):
         return
     for bit, message in (_ERRORS | _WARNINGS).items():
         marked = (info & bit).bool()
@@ -81,4 +89,4 @@ def report(function: str, info: Tensor) -> None:
             text = f"torch_utp.{function}: {message.format(where=where(marked))}"
             if bit in _ERRORS:
                 raise torch.linalg.LinAlgError(text)
-            warn(text, TieWarning if bit == Status.TIED else UserWarning)
+            warn(text)

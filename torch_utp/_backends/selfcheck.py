@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._thresholds import tie_rtol
+from .. import _ties
 from . import blocked
 from .codes import Flipped, Signs
 
@@ -73,7 +73,7 @@ def _calls(
     yield "qr_pullback", (Q, R, noise(M, N), noise(N, N)), (blank(M, N), counts()), (True,)
 
     # The two lowest eigenvalues of item 1 are tied, and split at coefficient 1.
-    A, w, V, rtol = A[:, :, :N].clone(), blank(N), blank(N, N), tie_rtol(torch.float32)
+    A, w, V, rtol = A[:, :, :N].clone(), blank(N), blank(N, N), _ties.DEFAULT
     A[0, 1] = diagonal.clamp(min=2).diag()
     A[1, 1, 1, 1] += 1
     yield "eigh", (A,), (w, V, counts(), counts(N)), (None, rtol, False)

@@ -36,17 +36,17 @@ def sqrtm(A: Tensor) -> Tensor:
     Raises:
         torch.linalg.LinAlgError: some ``A[0]`` is not positive definite to working precision.
     """
-    return _root("sqrtm", _checks.square("sqrtm", "A", A), inverted=False)
+    return _root("sqrtm", _checks.symmetric("sqrtm", "A", A), inverted=False)
 
 
 def invsqrtm(A: Tensor) -> Tensor:
     """The inverse of `sqrtm`, with the same requirements."""
-    return _root("invsqrtm", _checks.square("invsqrtm", "A", A), inverted=True)
+    return _root("invsqrtm", _checks.symmetric("invsqrtm", "A", A), inverted=True)
 
 
 def logm(A: Tensor) -> Tensor:
     """The Hermitian L(t) with ``expm(L(t)) = A(t)``. The requirements are those of `sqrtm`."""
-    A = _checks.square("logm", "A", A)
+    A = _checks.symmetric("logm", "A", A)
     return log_or_power(A, None, *spectrum("logm", A, DEFINITE), None)
 
 
@@ -57,7 +57,7 @@ def powm(A: Tensor, p: float) -> Tensor:
         torch.linalg.LinAlgError: p is no integer and some ``A[0]`` is not positive definite, or p
             is a negative integer and some ``A[0]`` is singular, or a fractional power overflows.
     """
-    A, p = _checks.square("powm", "A", A), _exponent(p)
+    A, p = _checks.symmetric("powm", "A", A), _exponent(p)
     if p in (0.5, -0.5):
         return _root("powm", A, inverted=p < 0)
     whole = math.floor(p)
@@ -108,7 +108,7 @@ def spectral_projector(A: Tensor, start: int, stop: int) -> Tensor:
             outside, by the default rule of `eigh`.
     """
     function = "spectral_projector"
-    A = _checks.square(function, "A", A)
+    A = _checks.symmetric(function, "A", A)
     start, stop = _range(start, stop, A.shape[-1])
     if start == stop:
         return 0 * _identity(A)

@@ -6,16 +6,15 @@ Their rules differentiate the equations and never the basis, so nothing divides 
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .. import _backends
+from .. import _backends, _ties
 from .._autograd.operator import register
 from .._backends import Status
 from .._backends.choice import backend_for
 from .._backends.report import report
 from .._shared import Decision, checked_hermitian, flat, refuse, warn_unsymmetric
-from .._thresholds import rank_rtol, tie_rtol
+from .._thresholds import near_rtol, rank_rtol
 
 DEFINITE, INVERTIBLE, SEPARATED = range(3)
 
@@ -51,12 +50,14 @@ def require_invertible(function: str, A: Tensor, sizes: Tensor) -> None:
     )
 
 
-def _require_gap(function: str, A: Tensor, w: Tensor, cut: int) -> None:
+def _require_gap(function: str, A: Tensor, w: Tensor, V: Tensor, cut: int) -> None:
     if 0 < cut < w.shape[-1]:
-        size = torch.maximum(-w[..., 0], w[..., -1])
+        tied = _ties.within(w, near_rtol(w.dtype))[..., cut - 1]
+        if tied.any():
+            tied = _ties.doubtful(w, _ties.rounding(w, V), _ties.DEFAULT)[..., cut - 1]
         refuse(
             function,
-            w[..., cut] - w[..., cut - 1] <= tie_rtol(w.dtype) * size,
+            tied,
             A,
             f"the range cuts through a tie in {{where}}: eigenvalues {cut - 1} and {cut} of A[0] "
             "are repeated, so the projector is not defined. Choose start and stop to take all "
@@ -82,7 +83,8 @@ class Spectrum(Decision):
             return w, V
         A0, N = flat(A[:1], A), A.shape[-1]
         results = flat(w, A), flat(V, A), info.view(-1), determined.view(-1, N)
-        backend_for("eigh", A0).eigh(A0, *results, None, 0.0, True)
+        rtol = _ties.DEFAULT if need == SEPARATED else 0.0
+        backend_for("eigh", A0).eigh(A0, *results, None, rtol, True)
         if len(A) > 1:
             checked_hermitian(A, function, "A")
         if info.any():
@@ -95,7 +97,7 @@ class Spectrum(Decision):
             require_invertible(function, A, w[0].abs())
         else:
             for cut in cuts:
-                _require_gap(function, A, w[0], cut)
+                _require_gap(function, A, w[0], V[0], cut)
         return w, V
 
 

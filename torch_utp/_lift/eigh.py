@@ -12,13 +12,12 @@ The imaginary part of X[j, j] keeps the phase of the leading entry of column j c
 import torch
 from torch import Tensor
 
-from .. import _checks, _series
+from .. import _checks, _series, _ties
 from .._autograd.eigenbasis import with_phase
 from .._autograd.guard import unless
 from .._autograd.matmul import product
 from .._eigh import Eigh
 from .._symmetry import hermitian
-from .._thresholds import tie_mask, tie_rtol
 from .known import column_sizes, gram_defect, step, violated
 
 
@@ -48,7 +47,7 @@ def eigh_lift(A: Tensor, w: Tensor, V: Tensor) -> Eigh:
         "coefficients of A in {where}. Pass the decomposition of A[:D], or call eigh(A).",
         _series.spoiled(residual[D:], residual),
     )
-    tied = tie_mask(w[:1], tie_rtol(V.dtype))[0] & ~diagonal
+    tied = _ties.mask_of_any(w[0], V[0]) & ~diagonal
     F = unless(
         tied.flatten(-2).any(-1) & w[0].isfinite().all(-1),
         "torch_utp.eigh_lift: eigenvalues are tied (repeated) in {where}. The new coefficients of "

@@ -14,13 +14,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks, _series
+from .. import _backends, _checks, _series, _ties
 from .._autograd import eigh as _eigh_operators
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
 from .._backends.blocked.guards import largest, spoil
 from .._eigh import Eigh
-from .._shared import checked_hermitian, flat, mm, refuse, symmetric_part
+from .._shared import Decision, checked_hermitian, flat, mm, refuse, symmetric_part
 from .._symmetry import fold, hermitian
 from .lu import singular
 from .substitution import solve_lower, solve_upper
@@ -90,8 +90,34 @@ def cholesky(A: Tensor, *, upper: bool = False) -> Tensor:
     Raises:
         torch.linalg.LinAlgError: some ``A[0]`` is not positive definite to working precision.
     """
-    L = _cholesky(_checks.square("cholesky", "A", A), "cholesky", "A")
+    L = _cholesky(_checks.symmetric("cholesky", "A", A), "cholesky", "A")
     return L.mH.resolve_conj() if upper else L
+
+
+class CloseTies(Decision):
+    """What to add to C = L⁻¹ A L⁻ᴴ so that `eigh` finds the ties of the generalized problem.
+
+    Rounding A and B parts those by up to cond(B) times as much as rounding C would.
+    """
+
+    schema = "close_ties(Tensor C, Tensor A, Tensor L) -> Tensor"
+
+    @staticmethod
+    def compute(C: Tensor, A: Tensor, L: Tensor) -> Tensor:
+        change = C.new_zeros(C.shape)
+        if C.numel() == 0:
+            return change
+        w, Y = (X[0] for X in _backends.eigh(C[:1], None, 0.0, False)[:2])
+        X = torch.linalg.solve_triangular(L[0].mH, Y, upper=True).abs()
+        sizes = ((A[0].abs() @ X) * X).sum(-2) + w.abs() * (L[0].mT.abs() @ X).square().sum(-2)
+        # Sums of magnitudes, where errors of random sign would add up to less.
+        rounding = torch.finfo(w.dtype).eps * sizes / (2 * C.shape[-1])
+        links = _ties.ties(w, rounding, torch.zeros_like(w), len(C))
+        change[0] = hermitian((Y * (_ties.equalized(w, links) - w).unsqueeze(-2)) @ Y.mH)
+        return change
+
+
+_close_ties = register(CloseTies)
 
 
 def eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh:
@@ -103,14 +129,16 @@ def eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh
         torch.linalg.LinAlgError: some ``B[0]`` is not positive definite to working precision.
     """
     function = "eigh_generalized"
-    A, B = _checks.square(function, "A", A), _checks.square(function, "B", B)
+    A, B = _checks.symmetric(function, "A", A), _checks.symmetric(function, "B", B)
     _checks.shaped(function, "B", B, A.shape[-2:], "like A")
     A, _ = _checks.operands(function, A=A, B=B)
-    rtol = _checks.tie_tolerance(function, rtol, A.dtype)
+    rtol = _checks.tie_tolerance(function, rtol)
     A, L = _checks.broadcast_batch(
         function, A=symmetric_part(A, function), B=_cholesky(B, function, "B")
     )
     reduced = hermitian(solve_lower(L, solve_lower(L, A).mH))
+    if rtol == _ties.DEFAULT:
+        reduced = reduced + _close_ties(reduced.detach(), A.detach(), L.detach())
     w, Y, _, _ = _eigh_operators.eigh(reduced, None, rtol, True)
     V = solve_upper(L.mH, Y)
     return Eigh(w, _series.multiply(V, phases(V)))

@@ -16,7 +16,7 @@ from .._autograd.operator import register
 from .._backends.blocked.guards import largest, power_of_two
 from .._qr import qr
 from .._shared import Decision, flat, mm
-from .._thresholds import rank_rtol, tie_rtol
+from .._thresholds import near_rtol, rank_rtol
 from .constant_rank import checked, tolerance
 from .pseudoinverse import Tolerance, decompose
 from .substitution import solve_upper
@@ -139,7 +139,7 @@ def qr_pivoted(A: Tensor, *, rtol: Tolerance = None) -> QRPivoted:
     A = _checks.series(function, "A", A)
     default = 4 * rank_rtol(A.dtype, max(A.shape[-2:]))
     rtol = tolerance(function, "rtol", default if rtol is None else rtol, A)
-    Q, A, order, kept = _range(A, rtol, 0.0, 1 - tie_rtol(A.dtype), False)
+    Q, A, order, kept = _range(A, rtol, 0.0, 1 - near_rtol(A.dtype), False)
     R = (product(Q.mH, A) * kept.mT).triu()
     if A.shape[0] > 1:
         T = R.detach()[..., : kept.shape[-1]]

@@ -13,7 +13,6 @@ from torch import Tensor
 from .. import _checks, _symmetry
 from .._autograd.matmul import product
 from .._qr import qr_ex
-from .._thresholds import tie_rtol
 from . import svd_operator
 from .constant_rank import checked, tolerance
 from .substitution import solve_upper
@@ -50,7 +49,7 @@ def decompose(
     else:
         rtol = tolerance(function, "rtol", rtol, A)
     A0 = A[:1].detach()
-    U, s, V, _ = svd_operator.svd(A0.mH if M < N else A0, tie_rtol(A.dtype))
+    U, s, V, _ = svd_operator.svd(A0.mH if M < N else A0, 0.0)
     U, s, V = (V, s.unsqueeze(-2), U) if M < N else (U, s.unsqueeze(-2), V)
     kept = ~(s <= torch.maximum(atol, rtol * s[..., :1]))
     basis = _following(A[:1] - A0, U, s, V, kept).expand(A.shape[0], *V.shape[1:])

@@ -29,8 +29,8 @@ def svd(
         A: coefficients of shape ``(D, *batch, M, N)``.
         full_matrices: complete U or Vh to a square matrix, as complete `qr` does.
         driver: must be None.
-        rtol: singular values at most this far apart, relative to the largest, are tied. The default
-            is that of `eigh`.
+        rtol: singular values at most this far apart, relative to the largest, are tied. By default
+            those are tied that only rounding errors part.
     """
     tall, rtol = _arguments("svd", A, driver, rtol)
     U, S, V, _ = svd_operator.svd(tall, rtol)
@@ -58,7 +58,7 @@ def _arguments(
     A = _checks.series(function, "A", A)
     if driver is not None:
         raise ValueError(f"{function}: the driver cannot be chosen, got {driver!r}. Leave it out.")
-    rtol = _checks.tie_tolerance(function, rtol, A.dtype)
+    rtol = _checks.tie_tolerance(function, rtol)
     if rtol >= 0.5:
         raise ValueError(f"{function}: rtol must be below 0.5, got {rtol}. Leave it out.")
     return A.mH if A.shape[-2] < A.shape[-1] else A, rtol

@@ -12,8 +12,9 @@ given, so nothing is divided by the gap between σ and its own mirror image −�
 import torch
 from torch import Tensor
 
+from .. import _ties
 from .._shared import guess_svd, mm
-from .._thresholds import block_labels, rank_rtol
+from .._thresholds import rank_rtol
 
 # The label of the block of vanishing singular values, which leave their left vectors open.
 ZERO = -1
@@ -41,24 +42,32 @@ def factor(A0: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return U, s, V
 
 
-def vanishing(s: Tensor, rows: int, rtol: float) -> Tensor:
-    """Whether the smallest singular value is zero but for rounding."""
-    return s[:, -1] <= min(rtol, 8 * rank_rtol(s.dtype, rows)) * s[:, 0]
+def ascending(s: Tensor) -> Tensor:
+    """Descending columns in the order of `_ties`, behind a zero with which values may be tied."""
+    return torch.nn.functional.pad(s.flip(-1), (1, 0))
 
 
-def label(s: Tensor, rows: int, real: bool, rtol: float) -> Tensor:
+def rounding(U: Tensor, s: Tensor, V: Tensor) -> Tensor:
+    return ascending(torch.minimum(_ties.rounding(s, U), _ties.rounding(s, V)))
+
+
+def links_within(s: Tensor, rows: int, rtol: float) -> Tensor:
+    """The links for a given rtol. A single value vanishes only if it is zero but for rounding."""
+    links = _ties.within(ascending(s), rtol)
+    single = ~links[:, 1:2].any(-1)
+    links[:, 0] &= ~single | (s[:, -1] <= 8 * rank_rtol(s.dtype, rows) * s[:, 0])
+    return links
+
+
+def label(links: Tensor, smooth_zero: bool) -> Tensor:
     """Number the runs of tied singular values.
 
-    A single zero of a real square matrix is not ZERO: its vectors are smooth, and its value passes
-    through zero with a change of sign.
+    A single zero of a real square matrix is a ``smooth_zero``, and not ZERO: its vectors are
+    smooth, and its value passes through zero with a change of sign.
     """
-    labels = block_labels(-s, rtol * s[:, 0])
-    last = labels == labels[:, -1:]
-    single = last.sum(-1) == 1
-    zero = ~single & (s[:, -1] <= rtol * s[:, 0])
-    if rows > s.shape[-1] or not real:
-        zero |= vanishing(s, rows, rtol)
-    return labels.masked_fill_(last & zero.unsqueeze(-1), ZERO)
+    labels = _ties.labels(links[:, 1:].flip(-1))
+    zero = links[:, :1] & links[:, 1:2].any(-1, keepdim=True) if smooth_zero else links[:, :1]
+    return labels.masked_fill_((labels == labels[:, -1:]) & zero, ZERO)
 
 
 class Frame:

@@ -4,13 +4,16 @@ Hensel lifting finds U and V with A V = U L and Aᴴ U = V Lᴴ, where L has one
 tied singular values. Each block is then diagonalized on its own.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
-from .. import _series
+from .. import _series, _ties
 from .._backends.blocked.guards import largest, power_of_two, spoil
 from .._shared import mm
-from .svd_frame import ZERO, Frame, factor, label, vanishing
+from .._thresholds import near_rtol
+from .svd_frame import ZERO, Frame, ascending, factor, label, links_within, rounding
 from .svd_ties import split
 
 
@@ -44,7 +47,7 @@ def _series_of(
         U, s = _series.multiply(U, _series.divide(ratio, size).unsqueeze(-2)), size * frame.s
     s = s.contiguous()
     if pending.any():
-        split(A, U, L, V, s, frame, pending, columns, rtol)
+        split(A, U, L, V, s, frame, pending, columns, zero, rtol)
     return U, s, V
 
 
@@ -73,19 +76,58 @@ def normalize(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return (A / scale[:, None, None]).masked_fill_(bad[:, None, None], 0), scale[:, None], bad
 
 
+def _solve(
+    A: Tensor, U0: Tensor, s0: Tensor, V0: Tensor, links: Tensor, rtol: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """U, the singular values, V and the labels, given the ties of coefficient 0."""
+    D, _, M, N = A.shape
+    labels = label(links, M == N and not A.is_complex())
+    if D == 1:
+        return U0[None], s0[None], V0[None], labels
+    U, s, V = _series_of(A, Frame(U0, s0, V0, labels), N, links[:, 0], rtol)
+    if M > N and (zero := labels[:, -1] == ZERO).any():
+        frame = Frame(U0[zero], s0[zero], V0[zero], labels[zero])
+        U[:, zero], s[:, zero], V[:, zero] = _padded(A[:, zero], frame, rtol)
+    return U, s, V, labels
+
+
+def _default_links(A: Tensor, U: Tensor, s: Tensor, V: Tensor, near: Tensor) -> Tensor:
+    """Those of the links ``near`` that `_ties` keeps. Runs on trial are solved to find out."""
+    w, residual, moves = ascending(s), A[0] @ V - U * s.unsqueeze(-2), rounding(U, s, V)
+    error = ascending(torch.linalg.vecdot(U, residual, dim=-2).abs())
+    tied = _ties.ties(w, moves, error, len(A)) & near
+    if len(A) < 3:
+        return tied
+    B = U.mH @ A[1] @ V
+    coupling = (B + B.mH).diagonal(1, -2, -1).abs() / (2 * power_of_two(largest(A[1])))[:, None]
+    near = torch.nn.functional.pad(near[:, 1:], (1, 0))
+    trial = _ties.on_trial(w, tied, near, ascending(coupling), _ties.noise(moves, error))
+    if torch.equal(trial, tied):
+        return tied
+    rtol = near_rtol(A.dtype)
+    U, series, V, _ = _solve(A, U, s, V, trial, rtol)
+    apart = series[1:-1].diff(dim=-1).abs() > math.sqrt(rtol) * largest(A[:-1]).amax(0)[:, None]
+    apart = torch.nn.functional.pad(apart.any(0) | ~trial[:, 1:].flip(-1), (1, 1), value=True)
+    allowed = _ties.allowance(residual, s, moves[:, 1:].flip(-1))
+    failed = _ties.failures(A, U, s, V, allowed, apart[:, 1:] & apart[:, :-1])
+    return _ties.verdict(tied, trial, ascending(failed))
+
+
 def decompose(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """U, the singular values, V and the labels, for A of shape ``(D, items, M, N)``, not empty."""
-    D, _, M, N = A.shape
+    M, N = A.shape[-2:]
     A, scale, bad = normalize(A)
     U0, s0, V0 = factor(A[0])
     s0[bad] = torch.arange(N, 0, -1, dtype=s0.dtype, device=A.device)
-    labels = label(s0, M, not A.is_complex(), rtol)
-    if D == 1:
-        U, s, V = U0[None], s0[None], V0[None]
+    if rtol >= 0:
+        links = links_within(s0, M, rtol)
     else:
-        U, s, V = _series_of(A, Frame(U0, s0, V0, labels), N, vanishing(s0, M, rtol), rtol)
-        if M > N and (zero := labels[:, -1] == ZERO).any():
-            frame = Frame(U0[zero], s0[zero], V0[zero], labels[zero])
-            U[:, zero], s[:, zero], V[:, zero] = _padded(A[:, zero], frame, rtol)
+        rtol = near_rtol(A.dtype)
+        links = _ties.within(ascending(s0), rtol)
+        if (items := links.any(-1)).any():
+            links[items] = _default_links(
+                A[:, items], U0[items], s0[items], V0[items], links[items]
+            )
+    U, s, V, labels = _solve(A, U0, s0, V0, links, rtol)
     spoil(bad, U, s, V)
     return U, s * scale, V, labels

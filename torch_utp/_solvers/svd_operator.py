@@ -14,43 +14,49 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _series
+from .. import _series, _ties
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
-from .._backends.report import warn, where
+from .._backends.report import warn_of_ties
 from .._shared import Decision, flat
 from .support import with_value
-from .svd_frame import ZERO, is_small
+from .svd_frame import ZERO, ascending, is_small, rounding
 from .svd_lift import decompose, normalize
 from .svd_resolvent import or_zeros, overlap, resolve
 
 
-class TieWarning(Decision):
+class Warn(Decision):
     """Warns if any column is marked. The result is zero, and is used so that compilers keep it."""
 
     schema = "svd_tie_warning(Tensor reached) -> Tensor"
 
     @staticmethod
     def compute(reached: Tensor) -> Tensor:
-        if reached.any():
-            warn(
-                "torch_utp.svd: a derivative reaches tied (repeated) or vanishing singular values "
-                f"in {where(reached[0, ..., 0, :].any(-1))}. Single such triples have none, so the "
-                "terms between them are left out. That is right for isolated triples and for "
-                "functions of the whole tied subspace, but not for a hand-written U f(S) Vᵀ: use "
-                "polar, pinv or null_space. For distinct singular values, lower rtol."
-            )
+        warn_of_ties("svd", "or vanishing singular values", reached[0, ..., 0, :].any(-1))
         return reached.new_zeros(reached.shape)
 
 
-def _nonzero_columns(X: Tensor) -> Tensor:
-    return (X != 0).any(0, keepdim=True).any(-2, keepdim=True)
+def _checked(
+    saved: Sequence[Tensor], rtol: float, s_bar: Tensor | None, left: bool, right: bool
+) -> Tensor:
+    """V, after a warning for the ties that a derivative cannot be trusted at.
 
-
-def _checked(V: Tensor, labels: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """V, after a look at the columns that a derivative reaches in U or s, and in V."""
-    tied = (labels == labels.mT).sum(-2, keepdim=True) > 1
-    return V.masked_fill(_tie_warning(tied & (left | right) | (labels == ZERO) & left), 0)
+    ``left`` and ``right`` say whether it passes U and V. If it passes U, s_bar plays no part.
+    """
+    _, U, s, V, labels = (X[:1].detach() for X in saved)
+    if s.shape[-1] == 0:
+        return saved[3]
+    w, labels = ascending(s), labels.squeeze(-2)
+    links = _ties.doubtful(w, rounding(U, s, V), rtol)
+    tied = links[..., 1:].flip(-1) | (labels.diff(dim=-1) == 0)
+    zero = labels[..., -1:] == ZERO
+    if rtol < 0 and (U.shape[-2] > U.shape[-1] or U.is_complex()):
+        zero = zero | links[..., :1]
+    links = torch.cat([zero, tied.flip(-1)], -1)
+    if not left:
+        unlike = _ties.unlike(w, ascending(or_zeros(s_bar, saved[2]).detach()))
+        links = links & torch.cat([unlike[..., :1], unlike[..., 1:] | right], -1)
+    return saved[3].masked_fill(_tie_warning(links.unsqueeze(-2)), 0)
 
 
 def _turn(B: Tensor, s: Tensor, labels: Tensor) -> Tensor:
@@ -86,14 +92,14 @@ class SVD(Operator):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: tuple[Tensor, ...]) -> None:
+        ctx.rtol = inputs[1]
         ctx.mark_non_differentiable(output[3])
         save(ctx, inputs[0], *output)
 
     @staticmethod
     def tangent(ctx: Any, saved: Sequence[Tensor], dA: Tensor, _: None) -> Any:
         A, U, s, V, labels = saved
-        moved = _nonzero_columns(dA).any(-1, keepdim=True)
-        F = product(dA, _checked(V, labels, moved, moved))
+        F = product(dA, _checked(saved, ctx.rtol, None, True, True))
         X, Y = resolve(A, _middle(A, U, s, V), U, V, F, product(dA.mH, U), labels)
         B = overlap(U, F, labels)
         turn, ds = _turn(B, s, labels), B.diagonal(0, -2, -1).real.contiguous()
@@ -103,14 +109,15 @@ class SVD(Operator):
     def pullback(ctx: Any, saved: Sequence[Tensor], *cotangents: Tensor | None) -> Any:
         A, U, s, V, labels = saved
         s_bar = or_zeros(cotangents[1], s).unsqueeze(-2)
-        F_bar, left = _series.multiply(U, s_bar), _nonzero_columns(s_bar)
-        if cotangents[0] is None and cotangents[2] is None:
-            return product(F_bar, _checked(V, labels, left, left).mH), None
+        F_bar = _series.multiply(U, s_bar)
+        left, right = cotangents[0] is not None, cotangents[2] is not None
+        checked = _checked(saved, ctx.rtol, cotangents[1], left, right)
+        if not (left or right):
+            return product(F_bar, checked.mH), None
         U_bar, V_bar = or_zeros(cotangents[0], U), or_zeros(cotangents[2], V)
         X, Y = resolve(A, _middle(A, U, s, V).mH, U, V, U_bar, V_bar, labels)
         B_bar = _turn(product(U.mH, U_bar) - product(V.mH, V_bar), s, labels)
-        V = _checked(V, labels, left | _nonzero_columns(U_bar), _nonzero_columns(V_bar))
-        return product(F_bar + X + product(U, B_bar), V.mH) + product(U, Y.mH), None
+        return product(F_bar + X + product(U, B_bar), checked.mH) + product(U, Y.mH), None
 
 
 class Values(Operator):
@@ -135,4 +142,4 @@ class Values(Operator):
         return svd(*args)[1]
 
 
-svd, svdvals, _tie_warning = register(SVD), register(Values), register(TieWarning)
+svd, svdvals, _tie_warning = register(SVD), register(Values), register(Warn)

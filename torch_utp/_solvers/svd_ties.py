@@ -9,10 +9,9 @@ end, they are arbitrary. A QR decomposition of each half, with such columns repl
 import torch
 from torch import Tensor
 
-from .. import _series
+from .. import _backends, _series
 from .._autograd.matmul import product
 from .._backends.blocked.guards import largest
-from .._eigh import block_eigh
 from .._qr import qr
 from .._thresholds import noise_share
 from .svd_frame import Frame
@@ -24,13 +23,20 @@ def _orthonormal(X: Tensor, null: Tensor) -> Tensor:
     return qr(X, positive=True).Q
 
 
-def _diagonalize(B: Tensor, sizes: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The SVD of blocks. A block may be all rounding, so gaps are measured against ``sizes``."""
+def _diagonalize(
+    B: Tensor, sizes: Tensor, zero: Tensor, rtol: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The SVD of blocks. A block may be all rounding, so gaps are measured against ``sizes``.
+
+    ``zero`` marks the blocks that vanish at t = 0.
+    """
     D, items, m, n = B.shape
     E = B.new_zeros((D, items, 1 + m + n, 1 + m + n))
     # An extra eigenvalue, the lowest and coupled to no other, carries the sizes into block_eigh.
     E[..., 0, 0], E[..., 1 : 1 + m, -n:], E[..., -n:, 1 : 1 + m] = -sizes, B, B.mH
-    L, W, labels = block_eigh(E, level=D, rtol=rtol)
+    links = zero.new_ones(items, m + n)
+    links[:, 0], links[:, n] = False, zero
+    L, W, labels = _backends.block_eigh(E, D, rtol, links)
     null = labels[:, -n:].flip(-1) == labels[:, 1 : 1 + n]
     s = L.diagonal(0, -2, -1).real[..., -n:].flip(-1).masked_fill(null, 0)
     X, Y = W[..., 1:, -n:].flip(-1).split([m, n], -2)
@@ -46,9 +52,13 @@ def split(
     frame: Frame,
     pending: Tensor,
     columns: int,
+    zero: Tensor,
     rtol: float,
 ) -> None:
-    """Update the ``pending`` columns of U, s and V. Those beyond ``columns`` are padding."""
+    """Update the ``pending`` columns of U, s and V. Those beyond ``columns`` are padding.
+
+    ``zero`` marks the items whose last block vanishes at t = 0.
+    """
     sizes = largest(A)
     sizes[0] = noise_share(A.dtype) * frame.s[:, 0]
     heights, widths = frame.tied.sum(-1), frame.tied[..., :columns].sum(-1)
@@ -63,6 +73,6 @@ def split(
         formed, top = _series.multiply(sizes[:, item], growth), frame.s[item, 0]
         formed[0] = 2 * top.where(top > 0, 1)
         block = L[:, item[:, None, None], rows[:, :, None], rows[:, None, :n]]
-        X, values, Y = _diagonalize(block, formed, rtol)
+        X, values, Y = _diagonalize(block, formed, zero[item] & (start + m == s.shape[-1]), rtol)
         U.mT[right], V.mT[right] = product(X.mT, U_block), product(Y.mT, V_block)
         s[1:][right] = values[1:]

@@ -1,7 +1,7 @@
 """The recurrences on torch's GEMM and LAPACK: for large matrices, complex dtypes and any device."""
 
 from .eigh import block_eigh, eigh
-from .eigh_pullback import eigh_backward, resolve, tie_status
+from .eigh_pullback import eigh_backward, resolve
 from .matmul import matmul
 from .qr import qr, qr_pullback, upper_inverse
 
@@ -13,6 +13,5 @@ __all__ = [
     "qr",
     "qr_pullback",
     "resolve",
-    "tie_status",
     "upper_inverse",
 ]

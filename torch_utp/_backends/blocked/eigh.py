@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ... import _series, _thresholds
+from ... import _series, _thresholds, _ties
 from ..._symmetry import hermitian
 from .. import cpu
 from ..codes import Status
@@ -45,9 +45,17 @@ def eigh(
 
 
 def block_eigh(
-    A: Tensor, L: Tensor, V: Tensor, info: Tensor, labels: Tensor, level: int, rtol: float
+    A: Tensor,
+    L: Tensor,
+    V: Tensor,
+    info: Tensor,
+    labels: Tensor,
+    level: int,
+    rtol: float,
+    links: Tensor | None,
 ) -> None:
-    solution = _decompose(A, V, info, None, rtol, True, levels=level)
+    """``links``, if given, are the ties of coefficient 0."""
+    solution = _decompose(A, V, info, None, rtol, True, level, links)
     L.copy_(torch.diag_embed(solution.w))
     if solution.L is not None:
         L.add_(solution.L)
@@ -63,6 +71,7 @@ def _decompose(
     rtol: float,
     check: bool,
     levels: int,
+    links: Tensor | None = None,
 ) -> _Solution:
     S, U = new(A, *A.shape) if V is None else V, new(A, *A.shape)
     checked = check and uplo is None
@@ -75,7 +84,7 @@ def _decompose(
         S.masked_fill_(bad[:, None, None], 0)
         S[0].diagonal(0, -2, -1).add_(bad[:, None] * torch.arange(A.shape[-1], device=A.device))
         sizes.masked_fill_(bad, 1)
-    solution = _solve(S, U, len(A), sizes, torch.zeros_like(sizes[0]), rtol, levels)
+    solution = _solve_whole(S, U, sizes, rtol, levels, links)
     if V is not None and (V.is_complex() or solution.L is not None):
         _pin_phases(solution)
     overflow = check_overflow(solution.w.unsqueeze(-2))
@@ -116,7 +125,7 @@ def _signs(V0: Tensor) -> Tensor:
         # The order of the entries matters only where the largest and the smallest are as large.
         high = V0.amax(-2, keepdim=True)
         lead = high + V0.amin(-2, keepdim=True)
-        if (lead.abs() > 4 * _thresholds.tie_rtol(V0.dtype) * high.abs()).all():
+        if (lead.abs() > 4 * _thresholds.near_rtol(V0.dtype) * high.abs()).all():
             return lead.sign()
     return V0.gather(-2, _thresholds.leading_rows(V0).long()).sign()
 
@@ -140,8 +149,9 @@ def _pin_phases(solution: _Solution) -> None:
 def _lapack(A0: Tensor) -> tuple[Tensor, Tensor]:
     """The decomposition of coefficient 0, with NaN for an item on which LAPACK fails."""
     try:
-        # LAPACK wants columns, and is a little quicker with the upper triangle.
-        return torch.linalg.eigh(A0 if A0.is_complex() else A0.mT, UPLO="U")
+        # LAPACK wants columns. The upper triangle is a little quicker, but loses the small
+        # eigenvalues of a matrix whose large entries come first.
+        return torch.linalg.eigh(A0 if A0.is_complex() else A0.mT)
     except torch.linalg.LinAlgError:
         if len(A0) == 1:
             return torch.full_like(A0[:, 0].real, torch.nan), torch.full_like(A0, torch.nan)
@@ -149,35 +159,82 @@ def _lapack(A0: Tensor) -> tuple[Tensor, Tensor]:
         return torch.cat(w), torch.cat(V)
 
 
-def _threshold(sizes: Tensor, level: int, ignored: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
-    """The size against which this level's gaps are measured, and the largest gap that ties."""
+def _reference_size(sizes: Tensor, level: int) -> Tensor:
+    """The size against which this level's gaps are measured."""
     size, dtype = sizes[level], sizes.dtype
     for after in range(level + 1, len(sizes)):
         for before in range(level):
             share = (level - before) / (after - before)
             chord = sizes[before] ** (1 - share) * sizes[after] ** share
             size = torch.maximum(size, _thresholds.noise_share(dtype) * chord)
-    margin = _thresholds.tie_margin(dtype)
-    return size, (margin * ignored).clamp(rtol, margin * rtol) * size
+    return size
+
+
+def _diagonalize(A0: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+    """The decomposition of matrices whose largest entry is ``size``. They are scaled in place."""
+    scale = power_of_two(size)
+    w0, V0 = _lapack(A0.div_(scale[:, None, None]))
+    return w0 * scale[:, None], V0
+
+
+def _solve_whole(
+    S: Tensor, U: Tensor, sizes: Tensor, rtol: float, levels: int, given: Tensor | None
+) -> _Solution:
+    """Diagonalize the first ``levels`` coefficients of S, which becomes V. U is scratch."""
+    D, by_default = len(S), rtol < 0 and given is None
+    rtol = _thresholds.near_rtol(S.dtype) if rtol < 0 else rtol
+    w0, V0 = _diagonalize(S[0], sizes[0])
+    links = trial = _ties.within(w0, rtol) if given is None else given
+    (items,) = (links.any(-1) if by_default else links.new_zeros(0)).nonzero(as_tuple=True)
+    if len(items) > 0:
+        A, w, V = S[: D if D > 2 else 1, items], w0[items], V0[items]
+        A[0] *= power_of_two(sizes[0, items])[:, None, None]
+        residual, rounding = A[0] @ V - V * w.unsqueeze(-2), _ties.rounding(w, V)
+        error = torch.linalg.vecdot(V, residual, dim=-2).abs()
+        near, tied = links[items], _ties.ties(w, rounding, error, D) & links[items]
+        links[items], w0[items] = tied, _ties.equalized(w, tied)
+        if D > 2:
+            coupling = torch.linalg.vecdot(V[..., :-1], A[1] @ V[..., 1:], dim=-2).abs()
+            coupling /= power_of_two(sizes[1, items])[:, None]
+            noise, trial = _ties.noise(rounding, error), links.clone()
+            trial[items] = _ties.on_trial(w0[items], tied, near, coupling, noise)
+    V0 = S[0].copy_(V0) if S.is_complex() else torch.mul(V0, _signs(V0), out=S[0])
+    sizes = torch.cat([largest(w0, -1)[None], sizes[1:]])
+
+    def solve(links: Tensor) -> _Solution:
+        return _solve(S, U, D, w0, links, sizes, torch.zeros_like(sizes[0]), rtol, levels)
+
+    if trial is links or torch.equal(trial, links):
+        return solve(links)
+    original = S.clone()
+    solution = solve(trial)
+    allowed, determined = _ties.allowance(residual, w, rounding), solution.determined[items] > 1
+    V = solution.V[:2, items]
+    failed = _ties.failures(A, V, solution.w[0, items], V, allowed, determined)
+    links[items] = _ties.verdict(tied, trial[items], failed)
+    if torch.equal(trial, links):
+        return solution
+    S.copy_(original)
+    return solve(links)
 
 
 def _solve(
-    V: Tensor, U: Tensor, E: int, sizes: Tensor, ignored: Tensor, rtol: float, levels: int
+    V: Tensor,
+    U: Tensor,
+    E: int,
+    w0: Tensor,
+    links: Tensor,
+    sizes: Tensor,
+    ignored: Tensor,
+    rtol: float,
+    levels: int,
 ) -> _Solution:
     """Diagonalize the first ``levels`` of the last E coefficients of a series.
 
-    V holds those E on entry, and all D coefficients of the eigenvectors on return. U is scratch.
+    V holds those E on entry, the first as its eigenvectors, and all D coefficients of the
+    eigenvectors on return. ``links`` are the ties among the eigenvalues w0. U is scratch.
     """
-    D, N = len(V), V.shape[-1]
-    scale = power_of_two(sizes[0] if E == D else largest(V[0]))
-    w0, V0 = _lapack(V[0].div_(scale[:, None, None]))
-    w0 = w0 * scale[:, None]
-    V0 = torch.mul(V0, _signs(V0), out=V[0]) if E == D and not V.is_complex() else V[0].copy_(V0)
-    if E == D:
-        sizes = torch.cat([largest(w0, -1)[None], sizes[1:]])
-    size, threshold = _threshold(sizes, D - E, ignored, rtol)
-    labels = _thresholds.block_labels(w0, threshold)
-    has_ties = bool((labels[:, -1] < N - 1).any())
+    D, V0, labels, has_ties = len(V), V[0], _ties.labels(links), bool(links.any())
     tied = labels.unsqueeze(-1) == labels.unsqueeze(-2) if has_ties else None
     w, L = relaxed.lift(V[:E], w0, V0, tied, U)
     for d in range(1, D):
@@ -188,6 +245,7 @@ def _solve(
         widths = tied.sum(-1)
         solution.determined.masked_fill_(widths > 1, 0)
         if min(E, levels) > 1:
+            size = _reference_size(sizes, D - E)
             _split(solution, widths, _formed(sizes, U[:E]), size, ignored, rtol, levels - 1)
     return solution
 
@@ -215,7 +273,7 @@ def _split(
     """Solve the blocks at the next level, and write their results into the solution."""
     w, L, V = solution.w, solution.L, solution.V
     assert L is not None
-    starts = solution.starts.clone()
+    starts, margin = solution.starts.clone(), _thresholds.tie_margin(V.dtype)
     for width in widths[widths > 1].unique().tolist():
         item, start = (starts & (widths == width)).nonzero(as_tuple=True)
         row = (item[:, None], start[:, None] + torch.arange(width, device=w.device))
@@ -224,15 +282,11 @@ def _split(
         values = w[columns]
         spread = (values[0, :, -1] - values[0, :, 0]) / size[item]
         series = _series.pad(L[block] + torch.diag_embed(values[1:]), len(V) - len(w) + 1)
-        inner = _solve(
-            series,
-            torch.empty_like(series),
-            len(w) - 1,
-            formed[columns].amax(-1),
-            torch.fmax(ignored[item], spread),
-            rtol,
-            levels,
-        )
+        E, sizes, earlier = len(w) - 1, formed[columns].amax(-1), torch.fmax(ignored[item], spread)
+        share = (margin * earlier).clamp(rtol, margin * rtol)
+        w0, series[0] = _diagonalize(series[0], largest(series[0]))
+        links = w0.diff(dim=-1) <= (share * _reference_size(sizes, len(V) - E))[:, None]
+        inner = _solve(series, torch.empty_like(series), E, w0, links, sizes, earlier, rtol, levels)
         w[1:][columns] = inner.w
         L[block] = 0 if inner.L is None else inner.L
         V.mT[columns] = convolve(inner.V.mT, V.mT[columns])

@@ -3,21 +3,16 @@
 import torch
 from torch import Tensor
 
-from ... import _series
+from ... import _series, _ties
 from ..._symmetry import hermitian
-from ..._thresholds import tie_mask
+from ..._thresholds import gap_rtol
 from ..codes import Status
 from .matmul import convolve
 
 
-def tie_status(tied: Tensor, *cotangents: Tensor) -> Tensor:
-    """Status.TIED for the items in which a tied column of some cotangent is not zero."""
-    columns = tied.sum(-1) > 1
-    reached = torch.zeros_like(columns)
-    if not columns.is_cpu or columns.any():
-        for X in cotangents:
-            reached |= (X != 0).any(0).any(-2)
-    return (reached & columns).any(-1) * Status.TIED
+def _status(w0: Tensor, rtol: float) -> Tensor:
+    """Status.TIED for the items in which `_ties.doubtful` may find something."""
+    return _ties.within(w0, gap_rtol(w0.dtype, 2) if rtol < 0 else rtol).any(-1) * Status.TIED
 
 
 def _lift(
@@ -57,9 +52,8 @@ def resolve(
     L: Tensor | None = None,
 ) -> None:
     """L, if given, is the block diagonal series whose diagonal is w."""
-    tied = tie_mask(w[0], rtol)
-    _lift(A, w, V, R, Z, tied, L)
-    info.copy_(tie_status(tied, R))
+    _lift(A, w, V, R, Z, _ties.mask(w[0], rtol), L)
+    info.copy_(_status(w[0], rtol))
 
 
 def eigh_backward(
@@ -73,13 +67,10 @@ def eigh_backward(
     uplo: str | None,
     rtol: float,
 ) -> None:
-    tied, w_bar = tie_mask(w[0], rtol), w_bar.unsqueeze(-2)
-    T = _series.multiply(V, _series.flip(w_bar))
-    if V_bar is None:
-        info.copy_(tie_status(tied, w_bar))
-    else:
-        info.copy_(tie_status(tied, w_bar, V_bar))
-        _lift(hermitian(A, uplo), w, V, _series.flip(V_bar), A_bar, tied, None)
+    info.copy_(_status(w[0], rtol))
+    T = _series.multiply(V, _series.flip(w_bar.unsqueeze(-2)))
+    if V_bar is not None:
+        _lift(hermitian(A, uplo), w, V, _series.flip(V_bar), A_bar, _ties.mask(w[0], rtol), None)
         T.add_(A_bar)
     for result, half in zip(A_bar.unbind()[::-1], convolve(T, V.mH).mul_(0.5), strict=True):
         torch.add(half, half.mH, out=result)
