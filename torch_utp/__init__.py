@@ -3,7 +3,7 @@
 A polynomial is a tensor of shape ``(D, *batch, M, N)`` whose entry d is the coefficient of t**d.
 """
 
-from . import linalg
+from . import _stored, linalg, return_types
 from ._backends.report import TieWarning
 from ._eigh import block_eigh, eigh, eigh_ex, eigh_pullback, eigvalsh, eigvalsh_ex
 from ._functions import expm, invsqrtm, logm, polar, powm, spectral_projector, sqrtm
@@ -79,6 +79,7 @@ __all__ = [
     "qr_pivoted",
     "qr_pullback",
     "register_rule",
+    "return_types",
     "slogdet",
     "solve",
     "solve_triangular",
@@ -89,3 +90,5 @@ __all__ = [
     "taylor",
 ]
 __version__ = "0.1.0"
+
+_stored.install(Taylor)

@@ -1,7 +1,5 @@
 """The QR decomposition of a matrix polynomial, in every shape and mode."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -10,17 +8,7 @@ from ._autograd import qr as _operators
 from ._autograd.matmul import product
 from ._backends import Signs, Status
 from ._complement import complement, complement_pullback
-
-
-class QR(NamedTuple):
-    Q: Tensor
-    R: Tensor
-
-
-class QREx(NamedTuple):
-    Q: Tensor
-    R: Tensor
-    info: Tensor
+from .return_types import QR, QREx
 
 
 def qr(A: Tensor, mode: str = "reduced", *, positive: bool = False) -> QR:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from .._autograd.matmul import product
 from .._series import constant
 from .._shared import symmetric_part
 from .._symmetry import hermitian
+from ..return_types import Polar
 from .exponential import matrix_exponential
 from .logarithm import log_or_power
 from .multiseries import power
@@ -20,11 +20,6 @@ from .projector import projector
 from .root import inverse, root
 from .singular import singular_triples
 from .spectrum import DEFINITE, INVERTIBLE, SEPARATED, spectrum
-
-
-class Polar(NamedTuple):
-    U: Tensor
-    P: Tensor
 
 
 def sqrtm(A: Tensor) -> Tensor:

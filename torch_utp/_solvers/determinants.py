@@ -6,7 +6,7 @@ cofactors, each of A with one column taken from H. No rule divides, and all hold
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,14 +15,10 @@ from .. import _checks, _series
 from .._autograd.matmul import product
 from .._autograd.operator import Operator, register, save
 from .._shared import flat
+from ..return_types import Slogdet
 from .elimination import determinant, exponential, log_derivative
 from .lu import factor, permutation_sign
 from .substitution import inverse, invert
-
-
-class Slogdet(NamedTuple):
-    sign: Tensor
-    logabsdet: Tensor
 
 
 def _inner(X: Tensor, Y: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """Least squares, in every shape and rank."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -9,17 +7,11 @@ from .. import _checks, _series
 from .._autograd.matmul import product
 from .._autograd.triangular import upper_inverse
 from .._qr import qr
+from ..return_types import Lstsq
 from .pseudoinverse import decompose
 from .singular_values import svdvals
 from .substitution import solve_upper
 from .systems import by_columns, right_hand_side
-
-
-class Lstsq(NamedTuple):
-    solution: Tensor
-    residuals: Tensor
-    rank: Tensor
-    singular_values: Tensor
 
 
 def lstsq(A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | None = None) -> Lstsq:

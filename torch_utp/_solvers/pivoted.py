@@ -5,7 +5,7 @@ columns, followed by coordinate vectors that are far from their span. Both choic
 when A moves a little, so the results are smooth functions of A among the matrices of rank r.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from .._backends.blocked.guards import largest, power_of_two
 from .._qr import qr
 from .._shared import Decision, flat, mm
 from .._thresholds import near_rtol, rank_rtol
+from ..return_types import QRPivoted
 from .constant_rank import checked, tolerance
 from .pseudoinverse import Tolerance, decompose
 from .substitution import solve_upper
@@ -25,13 +26,6 @@ from .support import identity_like
 # A free choice takes the first candidate that is this good, relative to the best. The share is no
 # simple fraction, so that rounding does not decide among the equal sizes of a simple matrix.
 _GOOD_ENOUGH = 0.61
-
-
-class QRPivoted(NamedTuple):
-    Q: Tensor
-    R: Tensor
-    pivots: Tensor
-    rank: Tensor
 
 
 def _first(sizes: Tensor, share: float) -> Tensor:

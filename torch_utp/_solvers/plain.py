@@ -3,13 +3,9 @@
 from torch import Tensor
 
 from .. import _checks, _solvers
-from .._eigh import Eigh
 from .._ordinary import as_series, ordinary
-from .determinants import Slogdet
-from .least_squares import Lstsq
-from .pivoted import QRPivoted
+from ..return_types import SVD, Eigh, Lstsq, QRPivoted, Slogdet
 from .pseudoinverse import Tolerance
-from .singular_values import SVD
 
 
 def _right_hand_side(function: str, B: Tensor) -> Tensor:
