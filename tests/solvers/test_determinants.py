@@ -111,6 +111,23 @@ def test_the_gradient_at_rates_of_different_sizes():
     assert ((slopes / (8 * expected) - 1).abs() < 1e-12 * 1000).all()
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-12), (torch.float32, 1e-4)])
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("N", [3, 6])
+def test_one_row_or_column_that_moves_far_faster(N, transposed, dtype, tolerance):
+    A = randn(4, N, N).float().double()
+    A[1:, 1] *= 2**20
+    expected = expand(mpmath.det, A)[:, 0, 0]
+    A = (A.mT if transposed else A).to(dtype)
+    value, slopes = torch.func.jvp(utp.det, (A,), (A,))
+    assert (torch.stack([value, slopes / N]) / expected - 1).abs().max() < tolerance
+
+
+def test_fast_rows_leave_the_value_in_range():
+    A = torch.stack([torch.eye(5), torch.diag(torch.tensor([1e30, 1e30, 0, 0, 0]))])
+    torch.testing.assert_close(utp.det(A), torch.tensor([1, 2e30]))
+
+
 @pytest.mark.parametrize("N", [5, 6, 7])
 def test_a_determinant_that_starts_late(N):
     A = randn(N + 2, N, N)

@@ -10,13 +10,16 @@ Only P is inverted. With the Schur complement S = E − C P⁻¹ B,
     det A = det P det S,
     adj A = det P (diag(P⁻¹, 0) det S + [−P⁻¹ B; I] adj S [−C P⁻¹, I]),
 
-and S, of at most four rows, is expanded in minors. A term of order below D lacks at most D pivots,
-so if S holds that many, no small pivot leaves terms that cancel.
+and S, of at most four rows, is a sum over permutations. A term of order below D lacks at most D
+pivots, so if S holds that many, no small pivot leaves terms that cancel.
 
 Terms still cancel if more pivots are small, or if P(t) is singular at a small t, as I + t B is
 for one large eigenvalue of B. So the work is done twice, with t in two units, which changes the
 rounding. Coefficients on which the two disagree are read from circles instead.
 """
+
+import functools
+import itertools
 
 import torch
 from torch import Tensor
@@ -25,12 +28,12 @@ from .. import _series
 from .._autograd.matmul import product
 from .._backends.blocked.guards import largest, power_of_two, spoil
 from .._shared import flat, ldexp, mm
-from . import circles, minors
+from . import circles
 from .lu import factor, permutation_sign
 from .substitution import invert, substitute
 from .support import identity_like
 
-_MOST_MINORS = 4
+_MOST_EXPANDED = 4
 # Any number near 1 whose powers are no short binary fractions.
 _OTHER_UNIT = 0.9713
 
@@ -65,33 +68,64 @@ def _product(factors: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _balance(A: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """Scale the rows or columns that are large at t = 0, or small in every coefficient."""
+    """Scale the rows or columns that are large at t = 0, or small in every coefficient.
+
+    One that outruns the median is scaled down too. It pivots last, and so is added to no other.
+    """
     sizes = largest(A, axis)
     size = torch.maximum(sizes[0], sizes.amax(0).clamp(max=1))
-    scale = power_of_two(size.where(size > 0, 1)).unsqueeze(axis)
+    size = size.where(size > 0, 1)
+    rates = sizes / size
+    lead = (rates / rates.median(-1, True).values.clamp(min=1)).amax(0)
+    # The product of the pivots that are expanded must stay in range.
+    most = torch.finfo(A.dtype).tiny ** (-0.5 / _MOST_EXPANDED)
+    scale = power_of_two(size * lead.clamp(1, most)).unsqueeze(axis)
     return A / scale, scale.log2().round()
 
 
 def _diagonalize(A0: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """X, Y and pivots with X A0 Y = diag(pivots), and det X det Y, which is 1 or −1."""
     items, N, _ = A0.shape
-    W, item = A0.clone(), torch.arange(items, device=A0.device)
-    rows, columns = torch.arange(N, device=A0.device).repeat(2, items, 1)
-    sign = torch.ones_like(item)
+    item = torch.arange(items, device=A0.device)
+    # A border numbers the rows and the columns, and is exchanged with them.
+    bordered = torch.nn.functional.pad(A0, (0, 1, 0, 1))
+    W, rows, columns = bordered[:, :N, :N], bordered[:, :N, N], bordered[:, N, :N]
+    rows[:] = columns[:] = torch.arange(N, device=A0.device)
     for k in range(N - 1):
-        place = W[:, k:, k:].abs().flatten(1).argmax(-1)
-        for view, order, other in (W, rows, place // (N - k)), (W.mT, columns, place % (N - k)):
-            sign = sign.where(other == 0, -sign)
-            for Z in view, order:
-                Z[item, k + other], Z[:, k] = Z[:, k].clone(), Z[item, k + other]
-        pivot = W[:, k, k, None]
-        W[:, k + 1 :, k] /= pivot.where(pivot != 0, 1)
-        W[:, k + 1 :, k + 1 :].addcmul_(W[:, k + 1 :, k, None], W[:, None, k, k + 1 :], value=-1)
-        W[:, k, k + 1 :] /= pivot.where(pivot != 0, 1)
-    identity = torch.eye(N, dtype=A0.dtype, device=A0.device)
-    X = torch.linalg.solve_triangular(W, identity[rows], upper=False, unitriangular=True)
-    Y = torch.linalg.solve_triangular(W.mT, identity[columns], upper=False, unitriangular=True)
-    return X, Y.mT, W.diagonal(0, -2, -1), sign
+        place = W[:, k:, k:].abs().flatten(1).max(-1).indices
+        for Z, other in (bordered, k + place // (N - k)), (bordered.mT, k + place % (N - k)):
+            Z[item, other], Z[:, k] = Z[:, k].clone(), Z[item, other]
+        pivot = W[:, k, k, None].where(W[:, k, k, None] != 0, 1)
+        column, row = W[:, k + 1 :, k].div_(pivot), W[:, k, k + 1 :]
+        W[:, k + 1 :, k + 1 :].addcmul_(column.unsqueeze(-1), row.unsqueeze(-2), value=-1)
+        row.div_(pivot)
+    orders = torch.stack([rows, columns]).real.long()
+    exchanges = torch.eye(N, dtype=A0.dtype, device=A0.device)[orders]
+    lower = torch.stack([W, W.mT])
+    X, Y = torch.linalg.solve_triangular(lower, exchanges, upper=False, unitriangular=True)
+    return X, Y.mT, W.diagonal(0, -2, -1), _parity(orders).prod(0)
+
+
+def _parity(orders: Tensor) -> Tensor:
+    return 1 - 2 * ((orders.unsqueeze(-1) > orders.unsqueeze(-2)).triu().sum((-2, -1)) % 2)
+
+
+def _leibniz(S: Tensor) -> Tensor:
+    """The determinants of small matrices ``(D, ..., row, column, items)``, with no division."""
+    N = S.shape[-2]
+    if N == 0:
+        return _series.constant(S.new_ones((*S.shape[1:-3], S.shape[-1])), len(S))
+    orders = torch.tensor([*itertools.permutations(range(N))], device=S.device)
+    factors = [S.select(-3, row).index_select(-2, orders[:, row]) for row in range(N)]
+    return (functools.reduce(_series.multiply, factors) * _parity(orders).unsqueeze(-1)).sum(-2)
+
+
+def _adjugate(S: Tensor) -> Tensor:
+    """adj S, of shape ``(D, items, N, N)``, for S as in `_leibniz`."""
+    k = torch.arange(S.shape[1], device=S.device)
+    others = k[:-1] + (k[:-1] >= k.unsqueeze(-1))
+    minors = _leibniz(S[:, others[None, :, :, None], others[:, None, None, :]])
+    return minors.movedim(-1, 1) * (1 - 2 * ((k + k.unsqueeze(-1)) % 2))
 
 
 def _between(X: Tensor, A: Tensor, Y: Tensor) -> Tensor:
@@ -103,12 +137,12 @@ def _schur(A: Tensor, n: int, cofactors: bool) -> tuple[Tensor, Tensor]:
     P, B, C, S = A[..., :n, :n], A[..., :n, n:], A[..., n:, :n], A[..., n:, n:]
     inverse = substitute(P, identity_like(P), lambda F: F)
     B = product(inverse, B)
-    result, small = minors.expand(S - product(C, B), cofactors)
-    result = result[..., None, None]
-    if small is not None:
+    small = (S - product(C, B)).movedim(1, -1).contiguous()
+    result = _leibniz(small)[..., None, None]
+    if cofactors:
         left = torch.cat([-B, identity_like(S)], -2)
         right = torch.cat([-product(C, inverse), identity_like(S)], -1)
-        adjugate = product(left, small.mT, right)
+        adjugate = product(left, _adjugate(small), right)
         adjugate[..., :n, :n] += _series.multiply(result, inverse)
         result = adjugate
     if len(A) > 1 and n > 0:
@@ -122,7 +156,7 @@ def _eliminate(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor, Tensor]:
     X, Y, pivots, sign = _diagonalize(A[0])
     orders = torch.arange(D, device=A.device).unsqueeze(-1)
     zeros = (pivots == 0).sum(-1)
-    count = min(N, D, _MOST_MINORS)
+    count = min(N, D, _MOST_EXPANDED)
     n = N - count
     large = pivots[:, :n].where(pivots[:, :n] != 0, 1)
     X[:, :n] /= large.unsqueeze(-1)
