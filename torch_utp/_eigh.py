@@ -1,35 +1,11 @@
 """The eigendecomposition of a symmetric or Hermitian matrix polynomial."""
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from . import _checks, _ties
 from ._autograd import block_eigh as _block_operators
 from ._autograd import eigh as _operators
-
-
-class Eigh(NamedTuple):
-    eigenvalues: Tensor
-    eigenvectors: Tensor
-
-
-class EighEx(NamedTuple):
-    eigenvalues: Tensor
-    eigenvectors: Tensor
-    info: Tensor
-    determined: Tensor
-
-
-class EigvalshEx(NamedTuple):
-    eigenvalues: Tensor
-    info: Tensor
-
-
-class BlockEigh(NamedTuple):
-    Lambda: Tensor
-    Q: Tensor
-    labels: Tensor
+from .return_types import BlockEigh, Eigh, EighEx, EigvalshEx
 
 
 def eigh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Eigh:

@@ -1,20 +1,13 @@
 """The singular value decomposition, in every shape."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from .. import _checks, _series
 from .._complement import complement
+from ..return_types import SVD
 from . import svd_operator
 from .support import phases
-
-
-class SVD(NamedTuple):
-    U: Tensor
-    S: Tensor
-    Vh: Tensor
 
 
 def svd(
