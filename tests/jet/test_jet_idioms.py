@@ -58,7 +58,8 @@ def test_logcumsumexp_over_masked_and_distant_entries():
 def test_fmax_passes_over_nan():
     X = taylor(torch.tensor([1, math.nan, 1]), torch.ones(3))
     found = jet(lambda x: torch.fmax(x, torch.tensor([math.nan, 2, 1])), X)
-    assert found.tolist() == [[1, 2, 1], [1, 0, 1]]
+    at_a_tie = torch.func.grad(torch.fmax)(torch.ones(()), torch.ones(())).item()
+    assert found.tolist() == [[1, 2, 1], [1, 0, at_a_tie]]
 
 
 def test_ndtri_in_the_tail():
