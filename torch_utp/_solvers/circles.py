@@ -67,7 +67,8 @@ def mend(
     orders = torch.arange(len(A), device=A.device).unsqueeze(-1)
     error = torch.full_like(sizes, -math.inf).masked_fill_(doubtful, math.inf)
     start, unit = _first_radius(sizes), 1 if len(A) > 6 else 2
-    limit = -2 * math.log2(torch.finfo(A.dtype).tiny)
+    tiny = torch.finfo(A.dtype).tiny
+    limit = -2 * math.log2(tiny)
     degree = factors * int((orders * sizes.isfinite())[:, doubtful.any(0)].max())
 
     def visit(items: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,6 +77,9 @@ def mend(
         top = (sizes[:, items] + shifts).amax(0).floor()
         scaled = ldexp(A[:, items], (shifts - top)[..., None, None])
         values, noise, level, power = _transform(scaled, f, degree)
+        # An entry that underflows is wrong alike at all points, which the noise does not show.
+        lost = ((scaled.abs().amax(0) < tiny) & (A[:, items] != 0).any(0)).flatten(1).any(1)
+        noise = noise.clamp(min=math.log2(tiny)).where(lost, noise)
         shifts = factors * top - shifts
         noise, before = noise + shifts, error[:, items]
         # Values that all vanish here, but not on the first circle, have underflowed.
