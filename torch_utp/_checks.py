@@ -10,6 +10,7 @@ from . import _ties
 
 _COMPUTED = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _HALF = (torch.float16, torch.bfloat16)
+MAX_ORDER = 50_000  # the work grows as the square of the order
 
 
 def dense(function: str, name: str, X: Tensor) -> None:
@@ -40,7 +41,7 @@ def floating(function: str, name: str, X: Tensor) -> Tensor:
     )
 
 
-def series(function: str, name: str, X: Tensor, axes: int = 2) -> Tensor:
+def series(function: str, name: str, X: Tensor, axes: int = 2, *, limited: bool = True) -> Tensor:
     """A polynomial whose coefficients are matrices (``axes=2``), vectors (1) or anything (0)."""
     X = floating(function, name, X)
     if X.dim() <= axes:
@@ -55,7 +56,28 @@ def series(function: str, name: str, X: Tensor, axes: int = 2) -> Tensor:
             f"{function}: {name} of shape {tuple(X.shape)} has no coefficients (D = 0). "
             f"Give at least coefficient 0, as in torch_utp.taylor({name}0)."
         )
+    if limited:
+        few_coefficients(function, name, X)
     return X
+
+
+def few_coefficients(function: str, name: str, X: Tensor) -> None:
+    D = X.shape[0]
+    if isinstance(D, int) and D > MAX_ORDER + 1:
+        raise ValueError(
+            f"{function}: {name} of shape {tuple(X.shape)} has {D} Taylor coefficients on its "
+            f"first axis, beyond the limit of order {MAX_ORDER}. If that axis is a batch, put the "
+            "coefficients before it, as torch_utp.taylor(X0, X1) does, or use torch_utp.linalg "
+            "for ordinary matrices."
+        )
+
+
+def low_order(function: str, name: str, value: int, most: int) -> None:
+    if value > most:
+        raise ValueError(
+            f"{function}: {name} = {value} is beyond the limit of {most}. It counts derivatives, "
+            "not points or items of a batch, and the work grows as its square."
+        )
 
 
 def square(function: str, name: str, X: Tensor) -> Tensor:

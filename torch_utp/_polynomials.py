@@ -25,6 +25,7 @@ def taylor(*coefficients: Tensor, order: int | None = None) -> Tensor:
             )
         _checks.dense("taylor", f"coefficient {d}", X)
     D = len(coefficients) if order is None else _checks.count("taylor", "order", order, 0) + 1
+    _checks.low_order("taylor", "order", D - 1, _checks.MAX_ORDER)
     if len(coefficients) > D:
         raise ValueError(
             f"taylor: order={order} holds {D} coefficients, but {len(coefficients)} were given. "
@@ -66,7 +67,7 @@ def from_derivatives(X: Tensor) -> Tensor:
 
 def evaluate(X: Tensor, t: float | complex | Tensor) -> Tensor:
     """The polynomial's value at t, by Horner's rule. A tensor t broadcasts against ``X[0]``."""
-    X = _checks.series("evaluate", "X", X, axes=0)
+    X = _checks.series("evaluate", "X", X, axes=0, limited=False)
     if isinstance(t, Tensor):
         pairs = zip(t.shape[::-1], X.shape[:0:-1], strict=False)
         if any(a != b and a != 1 and b != 1 for a, b in pairs):

@@ -5,8 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
 
+from .._torch_private import tree_leaves, tree_map
+from .rewinding import random_rewinder
 from .transform import is_nested
 
 _MOST_DIRECTIONS = 256
@@ -34,7 +35,7 @@ def map_directions(
     if count == 0:
         raise ValueError("The batch of directions is empty.")
     device = leaves[0].device
-    rewind = _random_rewinder(device)
+    rewind = random_rewinder(device)
     for start in range(0, count, chunk_size):
         stop = min(start + chunk_size, count)
         chunk = directions(start, stop)
@@ -52,18 +53,3 @@ def map_directions(
 
 def join(chunks: Iterator[Any]) -> Any:
     return tree_map(lambda *parts: torch.cat(parts), *chunks)
-
-
-def _random_rewinder(device: torch.device) -> Callable[[], None]:
-    """Resets the random numbers, so that with dropout all chunks still see one function."""
-    state = torch.get_rng_state()
-    module = torch.get_device_module(device) if device.type not in ("cpu", "meta") else None
-    device_state = module.get_rng_state(device) if module else None
-
-    def rewind() -> None:
-        with torch._C._DisableFuncTorch():
-            torch.set_rng_state(state)
-            if module:
-                module.set_rng_state(device_state, device)
-
-    return rewind

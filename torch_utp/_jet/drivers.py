@@ -6,12 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map, tree_structure
 
-from .._polynomials import derivatives, taylor
+from .. import _checks
+from .._polynomials import taylor
+from .._torch_private import tree_leaves, tree_map, tree_structure
 from .directions import join, map_directions
-from .interpolation import plan
-from .levels import Level
+from .interpolation import check_size, plan, unit
+from .rewinding import rewinder
+from .scaling import in_range
 from .transform import is_nested, pull_back, push_forward, require_series, uncompiled
 from .value import is_inexact
 
@@ -28,18 +30,13 @@ def derivative(
     entry, `v` defaults to 1. Extra leading axes of `v` are a batch of directions, and lead in the
     result too. At most `chunk_size` directions run at a time.
     """
-    _check_order(order)
-
-    def run(direction: Any, witness: Tensor | None) -> Any:
-        y = _along(f, x, direction, order, witness)
-        return tree_map(lambda series: derivatives(series)[order], y)
-
+    _check_order("derivative", order)
     if v is None:
         if not isinstance(x, Tensor) or x.numel() != 1:
             _check_point(x)
             raise TypeError("derivative needs a direction v, unless x has a single entry.")
         v = torch.ones_like(x)
-    return _over_batch(run, x, v, order, chunk_size)
+    return _over_batch(partial(_derivative, f, x, order), x, v, order, chunk_size)
 
 
 @uncompiled
@@ -100,18 +97,19 @@ def derivative_tensor(f: Function, x: Tensor, order: int, *, chunk_size: int | N
     takes binom(n + order − 1, order) directions, one for each distinct partial derivative.
     """
     _check_real(x, "derivative_tensor")
-    _check_order(order)
+    _check_order("derivative_tensor", order)
     if order == 0:
         return derivative(f, x, torch.zeros_like(x), 0)
+    if x.numel() == 1:
+        along = derivative(f, x, None, order)
+        return tree_map(lambda y: y.reshape(y.shape + x.shape * order), along)
+    check_size(x.numel(), order)
     indices, rows, columns, weights, layout = (
         torch.as_tensor(array, device=x.device) for array in plan(x.numel(), order)
     )
 
     def directions(start: int, stop: int) -> Tensor:
-        return _count_variables(indices[start:stop], x)
-
-    def run(direction: Tensor, witness: Tensor | None) -> Any:
-        return tree_map(lambda series: series[order], _along(f, x, direction, order, witness))
+        return _count_variables(indices[start:stop], x) / unit(order)
 
     def interpolate(values: Tensor) -> Tensor:
         values = values.movedim(0, -1)
@@ -119,6 +117,7 @@ def derivative_tensor(f: Function, x: Tensor, order: int, *, chunk_size: int | N
         partials = torch.zeros_like(values).index_add(-1, rows, terms)
         return partials[..., layout].reshape(values.shape[:-1] + x.shape * order)
 
+    run = partial(_derivative, f, x, order)
     chunks = map_directions(run, directions, len(indices), x, order, chunk_size)
     return tree_map(interpolate, join(chunks))
 
@@ -140,8 +139,28 @@ def _line(x: Any, v: Any, order: int) -> Any:
     return tree_map(lambda x0, x1: taylor(*(x0, x1)[: order + 1], order=order), x, v)
 
 
-def _along(f: Function, x: Any, v: Any, order: int, witness: Tensor | None) -> Any:
-    return require_series(push_forward(f, (_line(x, v, order),), Level(witness)))
+def _along(
+    f: Function,
+    x: Any,
+    v: Any,
+    order: int,
+    witness: Tensor | None,
+    rewind: Callable[[], None] | None = None,
+) -> Any:
+    return require_series(push_forward(f, (_line(x, v, order),), witness, rewind=rewind))
+
+
+def _derivative(f: Function, x: Any, order: int, v: Any, witness: Tensor | None) -> Any:
+    if order < 2:
+        return tree_map(lambda series: series[order].clone(), _along(f, x, v, order, witness))
+
+    def coefficient(scale: float) -> Any:
+        scaled = v if scale == 1 else tree_map(lambda leaf: leaf * scale, v)
+        return tree_map(lambda series: series[order], _along(f, x, scaled, order, witness, rewind))
+
+    narrowest = min(tree_leaves(x), key=lambda leaf: torch.finfo(leaf.dtype).max)
+    with rewinder(f, narrowest.device) as rewind:
+        return in_range(coefficient, order, narrowest.dtype, rewind)
 
 
 def _count_variables(indices: Tensor, x: Tensor) -> Tensor:
@@ -204,6 +223,7 @@ def _check_real(x: Any, name: str) -> None:
         raise ValueError(f"{name} needs an x that is not empty.")
 
 
-def _check_order(order: int) -> None:
+def _check_order(function: str, order: int) -> None:
     if isinstance(order, bool) or not isinstance(order, int) or order < 0:
         raise ValueError(f"order must be an integer that is at least 0, not {order!r}.")
+    _checks.low_order(function, "order", order, _checks.MAX_ORDER)

@@ -17,20 +17,40 @@ A multi-index is written as the ascending tuple of its variables: (0, 0, 2) for 
 from collections import Counter
 from functools import cache, lru_cache
 from itertools import combinations_with_replacement, product
-from math import comb, factorial, prod
+from math import comb, factorial, log2, prod
 from typing import NamedTuple
 
 import numpy as np
 
 
 class Plan(NamedTuple):
-    """Partial `rows[e]` gains `weights[e]` times coefficient d along direction `columns[e]`."""
+    """Partial `rows[e]` gains `weights[e]` times derivative d along `columns[e]` / `unit(d)`."""
 
     indices: np.ndarray  # (count, d): the multi-indices, which are also the directions
     rows: np.ndarray
     columns: np.ndarray
     weights: np.ndarray
     layout: np.ndarray  # (n**d,): the partial at each entry of the full tensor
+
+
+def unit(d: int) -> int:
+    """A power of two near d. Along directions divided by it, derivatives are sized as partials."""
+    return 1 << round(log2(d))
+
+
+def check_size(n: int, d: int) -> None:
+    """Refuse a plan that cannot be stored, or would take hours to make."""
+
+    def steps(k: int) -> float:
+        """For the partials in k distinct variables: their weights, and their rows of the plan."""
+        return comb(d - 1, k - 1) * comb(k + d - 1, d) * ((d / k + 1) ** k + comb(n, k))
+
+    if d * log2(n) > 30 or sum(map(steps, range(1, min(n, d) + 1))) > 2**30:
+        raise ValueError(
+            f"derivative_tensor: order {d} in {n} entries has {n}**{d} partials for each output, "
+            "which passes the limit of 2**30 partials or interpolation steps. If x is a batch of "
+            "points, apply torch.func.vmap. For derivatives along directions, use derivative."
+        )
 
 
 @lru_cache(maxsize=4)
@@ -55,7 +75,7 @@ def plan(n: int, d: int) -> Plan:
 
 @cache
 def _weights(i: tuple[int, ...]) -> list[tuple[tuple[int, ...], float]]:
-    """The nonzero γ(i, j) for a multi-index whose entries `i` are all positive."""
+    """The nonzero γ(i, j) unit(d)ᵈ / d!, for a multi-index whose entries `i` are all positive."""
     d = sum(i)
     differences = []
     for k in product(*(range(entry + 1) for entry in i)):
@@ -70,5 +90,7 @@ def _weights(i: tuple[int, ...]) -> list[tuple[tuple[int, ...], float]]:
             factor * prod(map(list.__getitem__, falling, j)) for factor, falling in differences
         )
         if total:
-            found.append((direction, total / (prod(map(factorial, j)) * d**d)))
+            found.append(
+                (direction, total * unit(d) ** d / (prod(map(factorial, j)) * d**d * factorial(d)))
+            )
     return found

@@ -9,13 +9,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _torch_private as private
+
 _ranks = itertools.count()
+
+
+class Ledger:
+    """The coefficients that the rules of one run could not determine. See `carrying.py`."""
+
+    def __init__(self, probing: bool = False) -> None:
+        self.probing = probing  # whether the rules are to make another choice where they have one
+        self.drawn = 0  # how many arbitrary numbers those choices have used
+        self.losses: list[int] = []  # of top coefficients, for each rule that lost some
+        self.open = False  # whether a rule lost all
+
+    def enter(self, lost: Tensor, D: int) -> None:
+        self.open |= anywhere(lost == D)
+        if anywhere(some := lost % D):
+            self.losses.append(int(innermost(some).max()))
 
 
 class Level:
     """One variable t. A polynomial of a lower rank is a constant to one of a higher rank."""
 
-    def __init__(self, witness: Tensor | None = None, records: bool = False) -> None:
+    def __init__(
+        self, witness: Tensor | None = None, records: bool = False, ledger: Ledger | None = None
+    ) -> None:
+        self.ledger = ledger
         self.rank = next(_ranks)
         self.closed = False
         self.witness = witness  # batched by a vmap over curves that share their coefficient 0
@@ -40,10 +60,10 @@ class Level:
         if self is OUTSIDE or type(copy) is not Tensor or copy.is_inference():
             return
         plain = innermost(copy)
-        version = plain._version
+        version = private.version_of(plain)
 
         def check() -> None:
-            if type(copy) is not Tensor or plain._version != version:
+            if type(copy) is not Tensor or private.version_of(plain) != version:
                 raise RuntimeError(
                     "The function wrote to x.detach() or x.data of a Taylor value x, which cannot "
                     "pass the change on to x. Write to x itself, or to x.detach().clone()."
@@ -54,9 +74,14 @@ class Level:
 
 def innermost(value: Tensor) -> Tensor:
     """The tensor inside the wrappers of `torch.func`."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(value):
-        value = torch._C._functorch.get_unwrapped(value)
+    while private.is_wrapped(value):
+        value = torch.func.debug_unwrap(value, recurse=False)
     return value
+
+
+def anywhere(mask: Tensor) -> bool:
+    """Whether any entry is set, in any item of the `vmap`s that are running."""
+    return not mask.is_meta and bool(innermost(mask).any())
 
 
 class _FirstOfBatch(torch.autograd.Function):
@@ -81,7 +106,7 @@ class _FirstOfBatch(torch.autograd.Function):
 
 def in_custom_function() -> bool:
     """Whether the `forward` of an `autograd.Function` is running, which turns forward mode off."""
-    return not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
+    return not (private.forward_grad_enabled() or torch.is_inference_mode_enabled())
 
 
 OUTSIDE = Level()

@@ -6,10 +6,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_structure
 
+from .. import _checks
+from .._torch_private import disable_dynamo, tree_flatten, tree_leaves, tree_map, tree_structure
+from .carrying import determine
 from .functions import Interceptor
-from .levels import OUTSIDE, Level, current, opened
+from .levels import OUTSIDE, Ledger, Level, current, opened
+from .rewinding import rewinder
 from .value import Taylor, check_coefficients, is_inexact, series
 
 _P = ParamSpec("_P")
@@ -18,7 +21,7 @@ _R = TypeVar("_R")
 
 def uncompiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """As `torch.compiler.disable`, but without importing the compiler where it is not in use."""
-    disabled = torch._disable_dynamo(function)
+    disabled = disable_dynamo(function)
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
@@ -35,11 +38,19 @@ def jet(f: Callable[..., Any], *coefficients: Any) -> Any:
     one D. `f`, a function or a module, receives them as `Taylor` values of shape `shape`. The
     result has the structure of what `f` returns, with coefficients `(D, *shape)` for each real or
     complex tensor and each float. Indices, masks and other objects are returned as they are.
+
+    Where a tie costs coefficients, `f` runs again on the arguments padded with zeros.
     """
-    return push_forward(f, coefficients, Level())
+    return push_forward(f, coefficients)
 
 
-def push_forward(f: Callable[..., Any], coefficients: Any, level: Level) -> Any:
+def push_forward(
+    f: Callable[..., Any],
+    coefficients: Any,
+    witness: Tensor | None = None,
+    records: bool = False,
+    rewind: Callable[[], None] | None = None,
+) -> Any:
     leaves = tree_leaves(coefficients)
     if not leaves:
         raise TypeError("jet needs the coefficients of at least one argument: jet(f, x).")
@@ -51,24 +62,36 @@ def push_forward(f: Callable[..., Any], coefficients: Any, level: Level) -> Any:
             f"The arguments have different numbers of coefficients, {counts}. Give them one "
             "order with torch_utp.taylor(..., order=)."
         )
+    D = counts[0]
+    _checks.few_coefficients("jet", "an argument", leaves[0])
 
-    def read(value: Any) -> Any:
+    def read(value: Any, count: int) -> Any:
         if isinstance(value, (float, complex)):
             dtype = torch.result_type(leaves[0], value)
             value = torch.tensor(value, dtype=dtype, device=leaves[0].device)
         if isinstance(value, Tensor) and is_inexact(value.dtype):
             if isinstance(value, Taylor) and value._level.closed:
                 raise RuntimeError("The function returned a Taylor value of an earlier jet.")
-            result = series(value, counts[0])
-            if len(result) != counts[0]:
-                raise ValueError(
-                    f"The function returned {len(result)} coefficients for {counts[0]}."
-                )
-            return result
+            result = series(value, count)
+            if len(result) != count:
+                raise ValueError(f"The function returned {len(result)} coefficients for {count}.")
+            return result if count == D else result[:D]
         return value
 
-    with opened(level), Interceptor():
-        return tree_map(read, f(*tree_map(Taylor, coefficients)))
+    def run(extra: int, ledger: Ledger | None) -> Any:
+        def argument(X: Tensor) -> Tensor:
+            return torch.cat([X, X.new_zeros(extra, *X.shape[1:])])
+
+        padded = tree_map(argument, coefficients) if extra else coefficients
+        with opened(Level(witness, records, ledger)), Interceptor():
+            return tree_map(lambda y: read(y, D + extra), f(*tree_map(Taylor, padded)))
+
+    if D == 1:  # plain values, for which any basis is as good as torch's
+        return run(0, None)
+    if rewind:
+        return determine(run, rewind)
+    with rewinder(f, leaves[0].device) as rewind:
+        return determine(run, rewind)
 
 
 @uncompiled
@@ -97,7 +120,7 @@ def pull_back(
             "it, or use derivative or hessian."
         )
     y, vjp = torch.func.vjp(  # type: ignore[misc]
-        lambda *x: require_series(push_forward(f, x, Level(witness, records=True))), *coefficients
+        lambda *x: require_series(push_forward(f, x, witness, records=True)), *coefficients
     )
 
     def pull(y_bar: Any) -> Any:

@@ -24,6 +24,7 @@ def qlift(Q: Tensor, D: int) -> Tensor:
     """
     Q = _checks.series("qlift", "Q", Q)
     D = _checks.count("qlift", "D", D, 1)
+    _checks.low_order("qlift", "D", D, _checks.MAX_ORDER + 1)
     if Q.shape[0] > D:
         raise ValueError(
             f"qlift: Q of shape {tuple(Q.shape)} already has more than D = {D} coefficients. "

@@ -12,6 +12,7 @@ from . import (  # noqa: F401
     linear,
     losses,
     normalization,
+    norms,
     own_linalg,
     piecewise,
     products,

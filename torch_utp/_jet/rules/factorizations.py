@@ -3,12 +3,34 @@
 import torch
 from torch import Tensor
 
-from ..._eigh import eigh, eigvalsh
+from ..._autograd import eigh as operators
+from ..._eigh import Eigh, _arguments, eigvalsh
 from ..._functions import expm
 from ..._qr import qr
-from ..._solvers import svd, svdvals
+from ..._solvers import eigh_generalized, svd, svdvals
+from ..._solvers.singular_values import SVD
+from .. import ties
 from ..table import rule_for
 from ..value import Taylor
+
+
+def tracked_eigh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Eigh:
+    """`eigh`, which tells the running jet what ties have cost. So do the next two."""
+    w, V, _, determined = operators.eigh(*_arguments("eigh", A, UPLO, rtol), True)
+    return Eigh(w, ties.eigenvectors(A, w, V, rtol, determined))
+
+
+def tracked_eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh:
+    w, V = eigh_generalized(A, B, rtol=rtol)
+    return Eigh(w, ties.eigenvectors(A, w, V, rtol))
+
+
+def tracked_svd(
+    A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
+) -> SVD:
+    U, S, Vh = svd(A, full_matrices, driver=driver, rtol=rtol)
+    U, Vh = ties.singular_vectors(A, U, S, Vh, rtol)
+    return SVD(U, S, Vh)
 
 
 def _phases(ours: Tensor, theirs: Tensor) -> Tensor:
@@ -29,7 +51,7 @@ def _qr(A: Taylor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
 
 @rule_for("linalg_eigh")
 def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
-    w, V = eigh(A.coefficients, UPLO)
+    w, V = tracked_eigh(A.coefficients, UPLO)
     theirs = torch.linalg.eigh(A.coefficients[0].detach(), UPLO).eigenvectors
     return Taylor(w), Taylor(V * _phases(V[0], theirs))
 
@@ -43,7 +65,7 @@ def _eigvalsh(A: Taylor, UPLO: str = "L") -> Tensor:
 def _svd(
     A: Taylor, full_matrices: bool = True, *, driver: str | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    U, S, Vh = svd(A.coefficients, full_matrices)
+    U, S, Vh = tracked_svd(A.coefficients, full_matrices)
     their_U, _, their_Vh = torch.linalg.svd(
         A.coefficients[0].detach(), full_matrices, driver=driver
     )

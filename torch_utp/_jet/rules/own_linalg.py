@@ -8,13 +8,14 @@ from torch import Tensor
 from ... import _eigh, _functions, _qr, _solvers, linalg
 from ..table import Rule, count_coefficients, missing_rule, register_rule
 from ..value import Taylor, is_inexact, map_tensors, series, varies
+from . import factorizations
 
 _OPERANDS = ("A", "B")
 
 
-def _on_coefficients(function: Any) -> Rule:
+def _on_coefficients(public: str, function: Any) -> Rule:
     signature = inspect.signature(function)
-    title = f"torch_utp.linalg.{function.__name__}"
+    title = f"torch_utp.linalg.{public}"
 
     def rule(*args: Any, **kwargs: Any) -> Any:
         arguments = signature.bind(*args, **kwargs).arguments
@@ -36,4 +37,5 @@ def as_result(result: Tensor) -> Tensor:
 
 for _name in linalg.__all__:
     _home = next(m for m in (_solvers, _functions, _qr, _eigh) if hasattr(m, _name))
-    register_rule(getattr(linalg, _name))(_on_coefficients(getattr(_home, _name)))
+    _function = getattr(factorizations, f"tracked_{_name}", getattr(_home, _name))
+    register_rule(getattr(linalg, _name))(_on_coefficients(_name, _function))

@@ -1,4 +1,4 @@
-"""Reductions that are not linear: products, variances, norms, and sums of exponentials."""
+"""Reductions that are not linear: products, variances, and sums of exponentials."""
 
 import math
 from typing import Any
@@ -9,6 +9,7 @@ from torch import Tensor
 from ..recurrences import with_value
 from ..table import rule_for
 from ..value import Taylor, base_point
+from .norms import squared_magnitude, vector_norm
 
 
 @rule_for("prod")
@@ -40,8 +41,8 @@ def _cumprod(x: Tensor, dim: int, *, dtype: Any = None) -> Tensor:
     return _scan(torch.mul, x.to(dtype or x.dtype), dim)
 
 
-def _squared_magnitude(x: Tensor) -> Tensor:
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+def _freedom(x: Tensor, mean: Tensor, correction: Any) -> float:
+    return max(x.numel() // max(mean.numel(), 1) - (1 if correction is None else correction), 0)
 
 
 @rule_for("var_mean.correction")
@@ -49,69 +50,23 @@ def _var_mean(
     x: Taylor, dim: Any = None, *, correction: Any = None, keepdim: bool = False
 ) -> tuple[Tensor, Tensor]:
     mean = x.mean(dim, keepdim=True)
-    squares = _squared_magnitude(x - mean).sum(dim, keepdim=keepdim)
-    freedom = x.numel() // max(mean.numel(), 1) - (1 if correction is None else correction)
-    return squares / max(freedom, 0), mean.reshape(squares.shape)
+    squares = squared_magnitude(x - mean).sum(dim, keepdim=keepdim)
+    return squares / _freedom(x, mean, correction), mean.reshape(squares.shape)
 
 
 @rule_for("std_mean.correction")
-def _std_mean(*args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-    variance, mean = _var_mean(*args, **kwargs)
-    return variance.sqrt(), mean
+def _std_mean(
+    x: Taylor, dim: Any = None, *, correction: Any = None, keepdim: bool = False
+) -> tuple[Tensor, Tensor]:
+    mean = x.mean(dim, keepdim=True)
+    spread = x - mean
+    spread = spread - spread.mean(dim, keepdim=True)  # equal entries leave exact zeros
+    norm = vector_norm(spread, 2, dim, keepdim)
+    return norm / math.sqrt(_freedom(x, mean, correction)), mean.reshape(norm.shape)
 
 
 rule_for("var.correction")(lambda *args, **kwargs: _var_mean(*args, **kwargs)[0])
 rule_for("std.correction")(lambda *args, **kwargs: _std_mean(*args, **kwargs)[0])
-
-
-@rule_for("linalg_vector_norm norm")
-def _norm(
-    x: Any, order: Any = 2, dim: Any = None, keepdim: bool = False, *, dtype: Any = None
-) -> Tensor:
-    x, dim, order = x.to(dtype or x.dtype), dim or (), 2 if order is None else order
-    if order == 0 or x.numel() == 0:
-        return torch.linalg.vector_norm(x.detach(), order, dim or None, keepdim)
-    if order == 1:
-        return x.abs().sum(dim, keepdim)
-    if math.isinf(order):
-        return (torch.amax if order > 0 else torch.amin)(x.abs(), dim, keepdim)
-    largest = base_point(x).detach().abs().amax(dim, True)
-    zero = largest == 0
-    scale = torch.where(zero | largest.isinf(), 1, largest)
-    unit = torch.where(zero, 1, x / scale)
-    if order == 2:
-        norm: Any = _squared_magnitude(unit).sum(dim, True).sqrt() * scale
-    else:
-        norm = (unit.abs() ** order).sum(dim, True) ** (1 / order) * scale
-    # The norm of a zero vector is zero for as long as the vector is, and then has no series.
-    moved = torch.stack([(term != 0).sum(dim, True) for term in x.coefficients]).cumsum(0) > 0
-    factor = torch.where(zero, torch.where(moved, math.nan, 0).to(norm.dtype), 1)
-    norm = Taylor(norm.coefficients * factor)
-    return norm if keepdim else norm.squeeze(tuple(dim or range(x.ndim)))
-
-
-@rule_for("hypot")
-def _hypot(a: Tensor, b: Tensor) -> Tensor:
-    dtype = torch.result_type(a, b)
-    return _norm(torch.stack(torch.broadcast_tensors(a, b)).to(dtype), 2, [0])
-
-
-@rule_for("dist")
-def _dist(a: Tensor, b: Tensor, p: float = 2) -> Tensor:
-    return _norm(a - b, p)
-
-
-@rule_for("cdist")
-def _cdist(a: Tensor, b: Tensor, p: float = 2, compute_mode: Any = None) -> Tensor:
-    return _norm(a.unsqueeze(-2) - b.unsqueeze(-3), p, [-1])
-
-
-@rule_for("pdist")
-def _pdist(x: Tensor, p: float = 2) -> Tensor:
-    if x.ndim != 2 or p < 0:
-        raise RuntimeError("pdist needs a tensor of two dimensions, and a p that is not negative.")
-    first, second = torch.triu_indices(len(x), len(x), 1, device=x.device)
-    return _norm(x[first] - x[second], p, [-1])
 
 
 def _shift(x: Tensor, dim: Any) -> Tensor:
