@@ -16,7 +16,6 @@ from torch_utp import _compatibility, _torch_private
 from torch_utp._compatibility import AUTOGRAD, JET, TRANSFORMS
 
 PACKAGE = Path(torch_utp.__file__).parent
-EXEMPT = {"_jet/directions.py", "_jet/drivers.py", "_jet/levels.py", "_jet/transform.py"}
 
 
 def is_private(name):
@@ -76,7 +75,7 @@ def test_private_interfaces_are_in_one_module():
     ours = {name for tree in trees.values() for name in defined_names(tree)}
     ours |= {path.stem for path in PACKAGE.rglob("*.py*")}
     ours |= {"_getframe", "_make", "_replace", "_fields", "_asdict"}  # Python's
-    found = {name: list(private_uses(trees[name], ours)) for name in trees.keys() - EXEMPT}
+    found = {name: list(private_uses(trees[name], ours)) for name in trees}
     assert {name: uses for name, uses in found.items() if uses} == {}
 
 

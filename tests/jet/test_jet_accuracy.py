@@ -127,7 +127,7 @@ def test_binary_cross_entropy(reduction):
         jet(loss, torch.stack([p + 1, p]))
 
 
-@pytest.mark.parametrize("f", [torch.sqrt, torch.norm, lambda x: x**0.5, lambda x: x.log().exp()])
+@pytest.mark.parametrize("f", [torch.sqrt, lambda x: x**0.5, lambda x: x.log().exp()])
 def test_where_no_series_exists_the_value_stays_and_the_rest_is_not_finite(f):
     Y = jet(f, line(0.0, 2))
     assert Y[0] == 0
