@@ -46,7 +46,8 @@ def test_a_very_tall_matrix_needs_no_square_factor():
 
 
 @pytest.mark.parametrize("name", cpu.BACKENDS)
-def test_a_workspace_too_large_to_index_raises(name):
+def test_a_workspace_too_large_to_index_raises(name, monkeypatch):
+    monkeypatch.setattr(torch_utp._checks, "MAX_ORDER", 2**25)
     A = torch.ones(1, 1, 1, device="cpu").expand(2**25, 1, 1)
     for f in torch_utp.qr, torch_utp.eigh, lambda A: torch_utp.matmul(A, A):
         with choice.forced(name), pytest.raises(MemoryError, match=r"workspace.*fewer coeff"):
