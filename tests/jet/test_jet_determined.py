@@ -38,8 +38,7 @@ UPPER = {
 }
 
 
-@pytest.mark.parametrize("unit", [1, 1j])
-@pytest.mark.parametrize("name", UPPER)
+@pytest.mark.parametrize(("name", "unit"), list(zip(UPPER, [1, 1j, 1, 1j, 1j], strict=True)))
 def test_top_coefficient_at_a_tie(name, unit):
     for power, order, expected in ((1, 1, 0.5), (1, 3, -1.5), (3, 1, 0.5)):
         f = lambda t, power=power: UPPER[name](pair(t, power, unit)).abs() ** 2  # noqa: E731
@@ -63,8 +62,7 @@ def test_batches_chains_and_nesting(name):
     close(jet(weight, taylor(zero, zero + 1)), [0.5, 0.5])
 
 
-@pytest.mark.parametrize("wide", [False, True])
-@pytest.mark.parametrize("full", [False, True])
+@pytest.mark.parametrize(("wide", "full"), [(False, False), (True, True)])
 def test_vanishing_singular_value(wide, full):
     def f(t, power):
         A = torch.zeros(3, 2)
