@@ -106,9 +106,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", CASES | OTHERS)
-def test_every_pass_ignores_the_setting(name, emulated, request):
-    if name == "jet_svd":
-        request.applymarker(pytest.mark.xfail(reason="the rule turns its last columns with @"))
+def test_every_pass_ignores_the_setting(name, emulated):
     case = (CASES | OTHERS)[name]
     A = case.input(2, D=3)
     A = A.to(torch.complex64 if A.is_complex() else torch.float32)

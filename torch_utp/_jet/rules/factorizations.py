@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from ..._autograd import eigh as operators
+from ..._autograd.matmul import product
 from ..._eigh import Eigh, _arguments, eigvalsh
 from ..._functions import expm
 from ..._qr import qr
+from ..._series import constant
 from ..._solvers import eigh_generalized, svd, svdvals
 from ..._solvers.singular_values import SVD
 from .. import ties
@@ -75,8 +77,8 @@ def _svd(
     def like_torch(ours: Tensor, theirs: Tensor) -> Tensor:
         """The columns beyond K are any basis of a subspace. Turn it to start as torch's does."""
         rest = ours[..., K:]
-        turn = rest[0].detach().mH @ theirs[..., K:]
-        return torch.cat([ours[..., :K] * phases, rest @ turn], -1)
+        turn = product(rest[:1].detach().mH, theirs[None, ..., K:])
+        return torch.cat([ours[..., :K] * phases, product(rest, constant(turn[0], len(rest)))], -1)
 
     V = like_torch(Vh.mH, their_Vh.mH)
     return Taylor(like_torch(U, their_U)), Taylor(S), Taylor(V.mH.resolve_conj())
