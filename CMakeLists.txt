@@ -30,8 +30,7 @@ endif()
 separate_arguments(overrides UNIX_COMMAND "${UTP_FLAGS}")
 target_compile_options(utp_options INTERFACE ${overrides})
 
-pybind11_add_module(_cpu MODULE NO_EXTRAS csrc/cpu/module.cpp csrc/cpu/batch.cpp
-                    csrc/cpu/symmetrize.cpp)
+pybind11_add_module(_cpu MODULE NO_EXTRAS csrc/cpu/module.cpp csrc/cpu/batch.cpp)
 target_link_libraries(_cpu PRIVATE utp_options)
 if(OpenMP_CXX_FOUND)
   target_link_libraries(_cpu PRIVATE OpenMP::OpenMP_CXX)

@@ -4,7 +4,7 @@
 
 #include <pybind11/pybind11.h>
 
-#include "core/job.h"
+#include "core/base/job.h"
 
 namespace utp {
 

@@ -17,7 +17,7 @@ sys.path[:0] = [str(ROOT), str(ROOT / "tests" / "cuda")]
 
 import host_runner  # noqa: E402
 
-from torch_utp._backends.codes import Kernel  # noqa: E402
+from torch_utp._runtime.codes import Kernel  # noqa: E402
 
 TREE = ROOT / "build" / "cuda-resources"
 KERNELS = {

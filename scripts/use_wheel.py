@@ -7,7 +7,7 @@ import sys
 import torch
 
 import torch_utp
-from torch_utp._backends import cuda
+from torch_utp._runtime.backends import cuda
 
 assert torch_utp.__file__.startswith(os.environ["PYTHONPATH"])
 assert cuda.MISSING is None, f"the wheel has no CUDA module: {cuda.MISSING}"

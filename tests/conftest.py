@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_utp
-from torch_utp._backends import choice
+from torch_utp._runtime.backends import choice
 
 
 def pytest_addoption(parser):
@@ -34,7 +34,15 @@ def device(request):
     return torch.device(request.config.getoption("--device"))
 
 
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
 def pytest_generate_tests(metafunc):
+    if "compiled" in metafunc.fixturenames:
+        names = choice.available(torch.device(metafunc.config.getoption("--device")).type)
+        metafunc.parametrize("compiled", [x for x in names if x != "blocked"], indirect=True)
     if "backend" in metafunc.fixturenames:
         names = choice.available(torch.device(metafunc.config.getoption("--device")).type)
         metafunc.parametrize("backend", names, indirect=True)
@@ -43,6 +51,13 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture
 def backend(request):
     """Run the test once on each backend that the machine has."""
+    with choice.forced(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def compiled(request):
+    """Like `backend`, for what only the fused kernels promise."""
     with choice.forced(request.param):
         yield request.param
 

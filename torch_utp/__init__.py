@@ -4,39 +4,31 @@ A polynomial is a tensor of shape ``(D, *batch, M, N)`` whose entry d is the coe
 """
 
 from . import _stored, linalg, return_types
-from ._backends.report import TieWarning
-from ._eigh import block_eigh, eigh, eigh_ex, eigh_pullback, eigvalsh, eigvalsh_ex
-from ._functions import expm, invsqrtm, logm, polar, powm, spectral_projector, sqrtm
-from ._jet import (
-    Taylor,
-    derivative,
-    derivative_tensor,
-    hessian,
-    hvp,
-    jet,
-    laplacian,
-    pullback,
-    register_rule,
-)
-from ._lift import eigh_lift, qlift, qr_lift
-from ._matmul import matmul
-from ._polynomials import derivatives, evaluate, from_derivatives, taylor
-from ._qr import qr, qr_ex, qr_pullback
-from ._solvers import (
-    cholesky,
-    det,
+from ._engine.table import register_rule
+from ._engine.value import Taylor
+from ._linalg.cholesky.api import cholesky
+from ._linalg.eigh.api import (
+    block_eigh,
+    eigh,
+    eigh_ex,
     eigh_generalized,
-    inv,
-    lstsq,
-    null_space,
-    pinv,
-    qr_pivoted,
-    slogdet,
-    solve,
-    solve_triangular,
-    svd,
-    svdvals,
+    eigh_pullback,
+    eigvalsh,
+    eigvalsh_ex,
 )
+from ._linalg.eigh.lift import eigh_lift
+from ._linalg.functions.api import expm, invsqrtm, logm, polar, powm, spectral_projector, sqrtm
+from ._linalg.lu.api import det, inv, slogdet, solve, solve_triangular
+from ._linalg.matmul.api import matmul
+from ._linalg.polynomials import derivatives, evaluate, from_derivatives, taylor
+from ._linalg.qr.api import qr, qr_ex, qr_pullback
+from ._linalg.qr.lift import qr_lift
+from ._linalg.qr.orthogonal import qlift
+from ._linalg.rank.api import lstsq, null_space, pinv, qr_pivoted
+from ._linalg.svd.api import svd, svdvals
+from ._programs.drivers import derivative, derivative_tensor, hessian, hvp, laplacian
+from ._programs.transform import jet, pullback
+from ._runtime.report import TieWarning
 
 __all__ = [
     "Taylor",

@@ -6,8 +6,9 @@ import sys
 import torch
 
 from . import __version__
-from ._backends import choice, cpu, cuda
-from ._backends.selfcheck import first_mismatch
+from ._linalg.blocked_backend import BLOCKED
+from ._runtime.backends import choice, cpu, cuda
+from ._runtime.backends.selfcheck import first_mismatch
 
 
 def _cuda_module() -> str:
@@ -39,11 +40,10 @@ def _main() -> int:
     print("\nEach backend against the blocked one on the CPU:")
     failed = False
     for device in (torch.device("cpu"), *gpus):
-        for name, backend in choice.named(device.type).items():
-            if (device.type, name) == ("cpu", "blocked"):
-                continue
+        blocked = {} if device.type == "cpu" else {"blocked": BLOCKED}
+        for name, backend in (blocked | choice.named(device.type)).items():
             try:
-                fault = first_mismatch(backend, device)
+                fault = first_mismatch(backend, BLOCKED, device)
             except RuntimeError as error:
                 fault = str(error)
             failed |= fault is not None

@@ -11,11 +11,11 @@
 // the work of moving their matrices.
 #pragma once
 
-#include "eigh.h"
-#include "matmul.h"
-#include "qr.h"
-#include "qr_pullback.h"
-#include "resolvent.h"
+#include "eigh/forward.h"
+#include "eigh/pullback.h"
+#include "matmul/forward.h"
+#include "qr/forward.h"
+#include "qr/pullback.h"
 
 namespace utp::UTP_TARGET {
 

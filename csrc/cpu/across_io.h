@@ -4,8 +4,8 @@
 // tile or a neighbouring lane can change.
 #pragma once
 
-#include "../core/job.h"
-#include "../core/view.h"
+#include "../core/base/job.h"
+#include "../core/base/view.h"
 #include "lookahead.h"
 #include "transpose.h"
 

@@ -3,7 +3,6 @@
 
 #include "../binding.h"
 #include "batch.h"
-#include "symmetrize.h"
 
 namespace py = pybind11;
 
@@ -17,11 +16,6 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("is_zero", [](std::uintptr_t address, std::size_t bytes) {
     const char* data = reinterpret_cast<const char*>(address);
     return bytes == 0 || (data[0] == 0 && std::memcmp(data, data + 1, bytes - 1) == 0);
-  });
-  module.def("symmetrize", [](const py::tuple& fields, int threads) {
-    const utp::Job job = utp::read_job(fields);
-    const py::gil_scoped_release unlocked;
-    utp::symmetrize_batch(job, threads);
   });
   module.def("run", [](const py::tuple& fields, int instruction_set, int layout, int threads) {
     const utp::Job job = utp::read_job(fields);

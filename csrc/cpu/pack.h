@@ -15,7 +15,7 @@
 #pragma GCC diagnostic pop
 #endif
 
-#include "../core/scalar.h"
+#include "../core/base/scalar.h"
 
 namespace utp::UTP_TARGET {
 

@@ -1,7 +1,7 @@
 // What an instruction set's build of the kernels offers to the batch loop.
 #pragma once
 
-#include "../core/job.h"
+#include "../core/base/job.h"
 #include "schedule.h"
 
 namespace utp {

@@ -4,7 +4,7 @@
 // neighbouring entries of one row, and the rows' padding is computed along.
 #pragma once
 
-#include "../core/product.h"
+#include "../core/base/product.h"
 #include "bundle.h"
 #include "lookahead.h"
 

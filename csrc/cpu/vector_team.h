@@ -1,7 +1,7 @@
 // One thread with vector registers, which run either across the batch or within a matrix.
 #pragma once
 
-#include "../core/team.h"
+#include "../core/base/team.h"
 #include "tiles.h"
 
 namespace utp::UTP_TARGET {

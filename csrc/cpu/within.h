@@ -1,4 +1,4 @@
-// The passes of core/entrywise.h that cut across rows, for vectors within one matrix.
+// The passes of core/base/entrywise.h that cut across rows, for vectors within one matrix.
 #pragma once
 
 #include <type_traits>

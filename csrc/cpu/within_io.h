@@ -1,8 +1,8 @@
 // Moving one matrix between a tensor and the workspace. As in across_io.h, stores add zero.
 #pragma once
 
-#include "../core/job.h"
-#include "../core/view.h"
+#include "../core/base/job.h"
+#include "../core/base/view.h"
 #include "lookahead.h"
 #include "transpose.h"
 

@@ -1,7 +1,7 @@
 // How a job is spread over a GPU: the size of a team, where its workspace lies, and the grid.
 #pragma once
 
-#include "../core/job.h"
+#include "../core/base/job.h"
 
 namespace utp::cuda {
 

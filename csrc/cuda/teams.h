@@ -4,7 +4,7 @@
 // inlined puts nothing in local memory.
 #pragma once
 
-#include "../core/team.h"
+#include "../core/base/team.h"
 #include "plan.h"
 #include "tile.h"
 

@@ -1,7 +1,7 @@
 // A tile of a product, held in one thread's registers.
 #pragma once
 
-#include "../core/product.h"
+#include "../core/base/product.h"
 #include "device.h"
 
 namespace utp::UTP_TARGET {

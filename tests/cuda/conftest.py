@@ -2,7 +2,7 @@ import host_runner
 import pytest
 import torch
 
-from torch_utp._backends import cuda
+from torch_utp._runtime.backends import cuda
 
 
 @pytest.fixture(scope="session")

@@ -19,7 +19,7 @@ from types import SimpleNamespace
 import pybind11
 import torch
 
-from torch_utp._backends.codes import Kernel
+from torch_utp._runtime.codes import Kernel
 
 HOST = Path(__file__).parent / "host"
 BUILD = Path(__file__).parents[2] / "build" / "cuda-host"

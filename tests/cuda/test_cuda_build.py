@@ -10,7 +10,7 @@ import references as ref
 import torch
 
 import torch_utp
-from torch_utp._backends import cuda, selfcheck
+from torch_utp._runtime.backends import cpu, cuda, selfcheck
 
 CUDA = Path(__file__).parents[2] / "csrc" / "cuda"
 built = pytest.mark.skipif(cuda.MISSING is not None, reason="there is no CUDA module")
@@ -68,7 +68,7 @@ class TestOnAGpu:
     def test_every_device_passes_the_check(self, name):
         for index in range(torch.cuda.device_count()):
             before, device = torch.cuda.current_device(), torch.device("cuda", index)
-            assert selfcheck.first_mismatch(cuda.BACKENDS[name], device) is None
+            assert selfcheck.first_mismatch(cuda.BACKENDS[name], cpu.BEST, device) is None
             assert torch.cuda.current_device() == before
 
     @pytest.mark.parametrize("N", [3, 8, 32, 70])

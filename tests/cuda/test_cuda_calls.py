@@ -8,8 +8,8 @@ import torch
 
 import torch_utp
 from torch_utp import __main__ as main
-from torch_utp._backends import choice, compiled, cpu, cuda, selfcheck
-from torch_utp._backends.codes import Kernel
+from torch_utp._runtime.backends import choice, compiled, cpu, cuda, selfcheck
+from torch_utp._runtime.codes import Kernel
 
 
 @pytest.fixture
@@ -17,8 +17,8 @@ def unchecked(gpu, monkeypatch):
     """A GPU before its first use, whose check is cut short."""
     cuda._admitted.clear()
 
-    def quick(backend, device, shapes=None):
-        return selfcheck.first_mismatch(backend, device, [(2, 3, 3)])
+    def quick(backend, reference, device, shapes=None):
+        return selfcheck.first_mismatch(backend, reference, device, [(2, 3, 3)])
 
     monkeypatch.setattr(cuda, "first_mismatch", quick)
     return gpu
@@ -183,7 +183,7 @@ def test_a_failed_check_warns_once_and_falls_back(unchecked, monkeypatch, fault)
         if job[0] != Kernel.EIGH:
             launch(job, *rest)
         elif fault == "inexact":
-            launch((*job[:-1], -1.0), *rest)  # overlooks the tie
+            launch((*job[:-1], 1.0), *rest)  # ties every eigenvalue
         elif fault == "failing":
             unchecked.module.state(failing_call=1)
             launch(job, *rest)

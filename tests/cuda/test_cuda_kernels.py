@@ -9,7 +9,7 @@ import torch
 from torch.autograd import forward_ad
 
 import torch_utp
-from torch_utp._backends import choice, cuda
+from torch_utp._runtime.backends import choice, cuda
 
 
 class Launch(NamedTuple):

@@ -7,7 +7,7 @@ from torch.linalg import LinAlgError
 from torch.testing import assert_close
 
 from torch_utp import expm, linalg, logm, polar, powm, spectral_projector, sqrtm, taylor
-from torch_utp._backends import choice
+from torch_utp._runtime.backends import choice
 
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
 DEFINITE = ["sqrtm", "invsqrtm", "logm", "powm(0.3)", "powm(-1.25)", "powm(1.5)"]

@@ -6,7 +6,6 @@ import json
 import pickle
 import pkgutil
 import re
-import shutil
 import subprocess
 import sys
 import zipfile
@@ -112,18 +111,9 @@ def test_new_pickles_hold_public_names(release):
     assert_whole(*torch.load(io.BytesIO(file.getvalue())))
 
 
-def test_pickles_load_before_any_import_with_their_modules_gone(release, tmp_path):
-    package = shutil.copytree(
-        Path(utp.__file__).parent, tmp_path / "torch_utp", ignore=lambda *_: ["__pycache__"]
-    )
-    for old in {home.split(".")[1] for home in FORMER_HOMES}:
-        moved = [path for path in (package / old, package / f"{old}.py") if path.exists()]
-        for path in moved:
-            path.rename(path.with_name(f"_moved{path.name}"))
-            for source in package.rglob("*.py"):
-                if source.name != "_stored.py":
-                    text = re.sub(rf"\b{old}\b", f"_moved{old}", source.read_text("utf-8"))
-                    source.write_text(text, "utf-8")
+def test_pickles_load_before_any_import_with_their_modules_gone(release):
+    package = Path(utp.__file__).parent
+    assert not any(any(package.glob(f"{home.split('.')[1]}*")) for home in FORMER_HOMES)
     program = """
 import pickle, sys
 assert pickle.loads(b"ctorch_utp._solvers.singular_values\\nSVD\\n.")._fields == ("U", "S", "Vh")
@@ -135,7 +125,7 @@ with open(sys.argv[1] + "/results.pickle", "rb") as file:
         assert type(results["Eigh"]) is type(torch_utp.linalg.eigh(torch.ones(1, 1)))
 """
     command = [sys.executable, "-c", f"import sys; sys.path.insert(0, sys.argv[2]){program}"]
-    subprocess.run([*command, release, tmp_path], check=True)
+    subprocess.run([*command, release, package.parent], check=True)
 
 
 @pytest.mark.filterwarnings("ignore:.*LeafSpec.* is deprecated")

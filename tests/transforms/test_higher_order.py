@@ -81,7 +81,16 @@ def test_third_order_against_mpmath(name, modes):
     assert nested(loss, modes, directions)(A).item() == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.parametrize("name", ["qr", "eigh", "eigh_beside_a_tie"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "qr",
+        "eigh",
+        pytest.param(
+            "eigh_beside_a_tie", marks=pytest.mark.filterwarnings("ignore::torch_utp.TieWarning")
+        ),
+    ],
+)
 def test_backward_four_times_against_mpmath(name):
     loss, A, directions, expected = problem(name, 4)
     A = A.clone().requires_grad_()

@@ -1,3 +1,0 @@
-"""Registered operators and their derivative rules."""
-
-from . import probes  # noqa: F401  (it registers them)

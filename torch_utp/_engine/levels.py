@@ -1,0 +1,135 @@
+"""The variables of expansion: each call of `jet` has its own, so that calls can nest."""
+
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._runtime import torch_private as private
+
+_ranks = itertools.count()
+
+
+class Ledger:
+    """The coefficients that the rules of one run could not determine. See `carrying.py`."""
+
+    def __init__(self, probing: bool = False) -> None:
+        self.probing = probing  # whether the rules are to make another choice where they have one
+        self.drawn = 0  # how many arbitrary numbers those choices have used
+        self.losses: list[int] = []  # of top coefficients, for each rule that lost some
+        self.open = False  # whether a rule lost all
+
+    def enter(self, lost: Tensor, D: int) -> None:
+        self.open |= anywhere(lost == D)
+        if anywhere(some := lost % D):
+            self.losses.append(int(innermost(some).max()))
+
+
+class Level:
+    """One variable t. A polynomial of a lower rank is a constant to one of a higher rank."""
+
+    def __init__(
+        self, witness: Tensor | None = None, records: bool = False, ledger: Ledger | None = None
+    ) -> None:
+        self.ledger = ledger
+        self.rank = next(_ranks)
+        self.closed = False
+        self.witness = witness  # batched by a vmap over curves that share their coefficient 0
+        self.records = records  # whether autograd must see every rule, even under no_grad
+        self.opened_in_custom_function = in_custom_function()
+        self.checks: list[Callable[[], None]] = []
+        self.on_close: list[Callable[[], None]] = []
+
+    def shared(self, value: Tensor) -> Tensor:
+        """A coefficient 0 without its graph, and without the axis of a driver's directions.
+
+        All directions start at one point. Dropping their axis lets a program branch there,
+        although it runs under `vmap`.
+        """
+        value = value.detach()
+        if self.witness is None or getattr(value, "_level", None) is not None:
+            return value
+        return _FirstOfBatch.apply(value, self.witness)
+
+    def keep_unchanged(self, copy: Tensor) -> None:
+        """Fail on closing if `copy`, which in torch would be an alias, has been written to."""
+        if self is OUTSIDE or type(copy) is not Tensor or copy.is_inference():
+            return
+        plain = innermost(copy)
+        version = private.version_of(plain)
+
+        def check() -> None:
+            if type(copy) is not Tensor or private.version_of(plain) != version:
+                raise RuntimeError(
+                    "The function wrote to x.detach() or x.data of a Taylor value x, which cannot "
+                    "pass the change on to x. Write to x itself, or to x.detach().clone()."
+                )
+
+        self.checks.append(check)
+
+
+def innermost(value: Tensor) -> Tensor:
+    """The tensor inside the wrappers of `torch.func`."""
+    while private.is_wrapped(value):
+        value = torch.func.debug_unwrap(value, recurse=False)
+    return value
+
+
+def anywhere(mask: Tensor) -> bool:
+    """Whether any entry is set, in any item of the `vmap`s that are running."""
+    return not mask.is_meta and bool(innermost(mask).any())
+
+
+class _FirstOfBatch(torch.autograd.Function):
+    """Item 0 of the batch of the innermost `vmap` that maps over `witness`."""
+
+    @staticmethod
+    def forward(value: Tensor, witness: Tensor) -> Tensor:
+        return value.detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> None:
+        return None
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, value: Tensor, witness: Tensor) -> tuple[Tensor, None]:
+        return (value if dims[0] is None else value.select(dims[0], 0)), None
+
+
+def in_custom_function() -> bool:
+    """Whether the `forward` of an `autograd.Function` is running, which turns forward mode off."""
+    return not (private.forward_grad_enabled() or torch.is_inference_mode_enabled())
+
+
+OUTSIDE = Level()
+
+
+class _Current(threading.local):
+    level = OUTSIDE
+
+
+current = _Current()
+
+
+@contextmanager
+def opened(level: Level) -> Iterator[None]:
+    """Make `level` the variable of the polynomials that are made in the block."""
+    outer, current.level = current.level, level
+    try:
+        yield
+        for check in level.checks:
+            check()
+    finally:
+        current.level = outer
+        level.closed = True
+        level.checks.clear()
+        while level.on_close:
+            level.on_close.pop()()

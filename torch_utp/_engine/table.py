@@ -1,0 +1,116 @@
+"""The table of rules."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import torch
+
+from .._runtime import torch_private as private
+from .._runtime.torch_private import OpOverload, OpOverloadPacket
+from .levels import current
+from .value import polynomials_in
+
+Rule = Callable[..., Any]
+R = TypeVar("R", bound=Rule)
+
+RULES: dict[Any, Rule] = {}
+
+
+class MissingRule(NotImplementedError):
+    """An operator met a polynomial and has no rule."""
+
+
+def register_rule(*operators: Any) -> Callable[[R], R]:
+    """Make the decorated function the Taylor rule of `operators`, in place of any earlier one.
+
+    An operator is one of `torch.ops` (all its overloads, or a single one), a
+    `torch.library.custom_op`, or a function that honours `__torch_function__`. The rule receives
+    the operator's arguments: a `Taylor` for each that varies, and the constants as they are. It
+    returns the operator's results in the same way, and must not modify its arguments. A rule for
+    an operator of `torch.ops` serves the function, the method and the in-place form alike.
+    """
+    if not operators:
+        raise TypeError("register_rule needs an operator, as in @register_rule(torch.ops.aten.i0).")
+    for operator in operators:
+        if isinstance(operator, type) or not callable(operator):
+            raise TypeError(
+                f"register_rule cannot intercept {operator!r}. Pass an operator of torch.ops, a "
+                "torch.library.custom_op, or a function that is decorated with "
+                "torch.overrides.wrap_torch_function."
+            )
+
+    def register(rule: R) -> R:
+        for operator in operators:
+            if isinstance(operator, torch.library.CustomOpDef):
+                operator = private.overload_of_custom_op(operator)
+            if isinstance(operator, OpOverloadPacket):
+                for name in operator.overloads():
+                    RULES.pop(getattr(operator, name), None)
+            RULES[operator] = rule
+        return rule
+
+    return register
+
+
+def aten(names: str) -> list[Any]:
+    """The ATen operators with these names, such as "add sub div.Tensor"."""
+    found = []
+    for name in names.split():
+        packet, _, overload = name.partition(".")
+        try:
+            operator = getattr(torch.ops.aten, packet)
+            found.append(getattr(operator, overload) if overload else operator)
+        except AttributeError:  # an operator that a later torch has dropped needs no rule
+            if private.is_tested():
+                raise
+    return found
+
+
+def rule_for(names: str) -> Callable[[R], R]:
+    return register_rule(*aten(names))
+
+
+def each_overload(names: str, make_rule: Callable[[OpOverload], Rule]) -> None:
+    """Register `make_rule(op)` for each overload of the named operators that takes tensors."""
+    for operator in aten(names):
+        overloads = [operator]
+        if isinstance(operator, OpOverloadPacket):
+            overloads = [getattr(operator, name) for name in operator.overloads()]
+        for op in overloads:
+            if private.has_kernel(op.name()) and not private.schema(op).is_mutable:
+                RULES[op] = make_rule(op)
+
+
+def find_rule(operator: OpOverload) -> Rule | None:
+    if private.schema(operator).is_mutable:
+        return None
+    return RULES.get(operator) or RULES.get(operator.overloadpacket)
+
+
+def missing_rule(operator: Any, case: str = "") -> MissingRule:
+    name = getattr(operator, "overloadpacket", operator)
+    if getattr(operator, "namespace", None) == "torch_utp":
+        return MissingRule(
+            f"The coefficients given to {name} are Taylor values themselves. On a Taylor value "
+            "call torch_utp.linalg or torch.linalg; in nested jets, only in the outermost variable."
+        )
+    return MissingRule(
+        f"torch_utp has no Taylor rule for {name}{case and ' '}{case}. Write the step with other "
+        "operators, or add a rule with torch_utp.register_rule."
+    )
+
+
+def count_coefficients(*values: Any) -> int:
+    """The D of the polynomials among the arguments of a rule."""
+    return next(len(x.coefficients) for x in polynomials_in(values) if x._level is current.level)
+
+
+def operator_names(operators: Iterable[Any]) -> list[str]:
+    """The names of keys of the table, in alphabetical order."""
+    names = set()
+    for operator in operators:
+        if isinstance(operator, (OpOverload, OpOverloadPacket)):
+            names.add(str(getattr(operator, "overloadpacket", operator)))
+        else:
+            names.add(f"{operator.__module__}.{operator.__name__}")
+    return sorted(names)

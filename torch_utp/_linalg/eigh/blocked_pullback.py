@@ -1,0 +1,77 @@
+"""The reduced resolvent and the pullback of eigh, as derived in csrc/core/eigh/pullback.h."""
+
+import torch
+from torch import Tensor
+
+from ... import _series
+from ..._runtime.codes import Status
+from ..._runtime.thresholds import gap_rtol
+from ..._series.products import convolve
+from ..._series.symmetry import hermitian
+from . import ties
+
+
+def _status(w0: Tensor, rtol: float) -> Tensor:
+    """Status.TIED for the items in which `ties.doubtful` may find something."""
+    return ties.within(w0, gap_rtol(w0.dtype, 2) if rtol < 0 else rtol).any(-1) * Status.TIED
+
+
+def _lift(
+    A: Tensor, w: Tensor, V: Tensor, R: Tensor, Z: Tensor, tied: Tensor, L: Tensor | None
+) -> None:
+    H = (w[0].unsqueeze(-2) - w[0].unsqueeze(-1)).reciprocal_().masked_fill_(tied, 0)
+    distinct = tied.is_cpu and int(tied.sum()) == w[0].numel()
+    if distinct:
+        R = R - _series.multiply(V, _series.multiply(V.conj(), R).sum(-2, keepdim=True))
+    else:
+        R = R - convolve(V, convolve(V.mH, R).masked_fill_(~tied, 0))
+    for d in range(len(A)):
+        rest = R[d].contiguous()
+        for k in range(1, d + 1):
+            rest.baddbmm_(A[k], Z[d - k])
+            if L is None:
+                rest.addcmul_(Z[d - k], w[k].unsqueeze(-2), value=-1)
+            else:
+                rest.baddbmm_(Z[d - k], L[k], alpha=-1)
+        Y = torch.bmm(V[0].mH, rest).mul_(H)
+        for k in range(1, d + 1):
+            if distinct:
+                Y.diagonal(0, -2, -1).sub_(torch.linalg.vecdot(V[k], Z[d - k], dim=-2))
+            else:
+                Y.sub_(torch.bmm(V[k].mH, Z[d - k]).masked_fill_(~tied, 0))
+        torch.bmm(V[0], Y, out=Z[d])
+
+
+def resolve(
+    A: Tensor,
+    w: Tensor,
+    V: Tensor,
+    R: Tensor,
+    Z: Tensor,
+    info: Tensor,
+    rtol: float,
+    L: Tensor | None = None,
+) -> None:
+    """L, if given, is the block diagonal series whose diagonal is w."""
+    _lift(A, w, V, R, Z, ties.mask(w[0], rtol), L)
+    info.copy_(_status(w[0], rtol))
+
+
+def eigh_backward(
+    A: Tensor,
+    w: Tensor,
+    V: Tensor,
+    w_bar: Tensor,
+    V_bar: Tensor | None,
+    A_bar: Tensor,
+    info: Tensor,
+    uplo: str | None,
+    rtol: float,
+) -> None:
+    info.copy_(_status(w[0], rtol))
+    T = _series.multiply(V, _series.flip(w_bar.unsqueeze(-2)))
+    if V_bar is not None:
+        _lift(hermitian(A, uplo), w, V, _series.flip(V_bar), A_bar, ties.mask(w[0], rtol), None)
+        T.add_(A_bar)
+    for result, half in zip(A_bar.unbind()[::-1], convolve(T, V.mH).mul_(0.5), strict=True):
+        torch.add(half, half.mH, out=result)

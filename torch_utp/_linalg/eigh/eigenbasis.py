@@ -1,0 +1,63 @@
+"""First derivatives of A V = V L with L block diagonal, shared by eigh and block_eigh.
+
+The equation gives dV L − A dV = dA V − V dL. A turn of V inside a block is free, and we take it to
+be zero. Then dL is Vᴴ dA V inside the blocks, and dV = resolve(dA V).
+
+A complex column is also free up to a phase, which is pinned by holding that of its leading entry.
+"""
+
+import torch
+from torch import Tensor
+
+from ... import _series
+from ..._series.symmetry import hermitian
+from ..matmul.rules import product
+from .resolvent import resolve
+from .signs import leading_entries
+
+
+def tangents(
+    A: Tensor, L: Tensor, V: Tensor, dA: Tensor, rtol: float, diagonal: bool, check: bool
+) -> tuple[Tensor, Tensor]:
+    """Vᴴ dA V and dV, for a Hermitian dA."""
+    R = product(dA, V)
+    return product(V.mH, R), with_phase(V, resolve(A, L, V, R, rtol, diagonal, check))
+
+
+def with_phase(V: Tensor, dV: Tensor) -> Tensor:
+    """dV plus the turn of each column that keeps the phase of its leading entry."""
+    if not V.is_complex():
+        return dV
+    leading = V[:1] * leading_entries(V[0])
+    turn = _series.divide(_overlap(leading, dV).imag, _overlap(leading, V).real)
+    return dV - 1j * _series.multiply(V, turn)
+
+
+def without_phase(V: Tensor, V_bar: Tensor) -> Tensor:
+    """The transpose of `with_phase`: the cotangent of V before its phases are pinned."""
+    if not V.is_complex():
+        return V_bar
+    leading = V[:1] * leading_entries(V[0])
+    turn = _series.multiply(V.conj(), V_bar).sum(-2, keepdim=True).imag
+    return V_bar - 1j * _series.divide(turn, _overlap(leading, V).real) * leading
+
+
+def cotangent(
+    A: Tensor,
+    L: Tensor,
+    V: Tensor,
+    L_bar: Tensor,
+    V_bar: Tensor | None,
+    rtol: float,
+    diagonal: bool,
+    check: bool,
+) -> Tensor:
+    """The Hermitian cotangent of A, for an L_bar that is zero outside the blocks."""
+    T = product(V, L_bar)
+    R = torch.zeros_like(T) if V_bar is None else without_phase(V, V_bar)
+    Z = resolve(A, L, V, R, rtol, diagonal, check)
+    return hermitian(product(T + Z, V.mH))
+
+
+def _overlap(leading: Tensor, X: Tensor) -> Tensor:
+    return (leading.conj() * X).sum(-2, keepdim=True)

@@ -1,0 +1,1 @@
+"""Matrix functions that are smooth through repeated eigenvalues and singular values."""

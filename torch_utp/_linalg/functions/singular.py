@@ -1,0 +1,63 @@
+"""The singular value decomposition of coefficient 0, as a hint for `polar`.
+
+The eigenvectors V of Aᴴ A and the QR decomposition A V = Q R come from two fast kernels. If R is
+diagonal up to N + 8 roundings of the norm of A, then Q diag(R) Vᴴ is a backward stable SVD.
+That is tested for each item. Those for which squaring lost too much, or left the range of the
+dtype, go to LAPACK.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._runtime.batches import flat
+from ..._runtime.dispatch import register
+from ..._runtime.operator import Decision
+from ..._series.extremes import largest, power_of_two
+from ..svd.guess import guess_svd
+from .spectrum import require_invertible
+
+
+def _through_gram(A: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Q, s, V, and the size of what they leave out."""
+    Q, R, V = (X.unsqueeze(0) for X in guess_svd(A))
+    diagonal = R.diagonal(0, -2, -1)
+    s = diagonal.real.clone(memory_format=torch.contiguous_format)
+    diagonal.zero_()
+    return Q, s, V, R[0].abs().amax((-2, -1))
+
+
+def _through_lapack(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    size = largest(A)[:, None, None]
+    bad, scale = ~size.isfinite(), power_of_two(size)
+    Q, s, Vh = torch.linalg.svd((A / scale).masked_fill_(bad, 0), full_matrices=False)
+    return Q.masked_fill(bad, torch.nan), s * scale[:, 0], Vh.mH.masked_fill(bad, torch.nan)
+
+
+class Singular(Decision):
+    """Q, s and V, each with one coefficient, for a square or tall A of full rank."""
+
+    schema = "singular_triples(Tensor A, str function) -> (Tensor, Tensor, Tensor)"
+    batch_axes = (1, 1, 1)
+
+    @staticmethod
+    def fake(A: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+        batch, N = (1, *A.shape[1:-2]), A.shape[-1]
+        s = A.new_empty((*batch, N), dtype=A.dtype.to_real())
+        return A.new_empty((*batch, *A.shape[-2:])), s, A.new_empty((*batch, N, N))
+
+    @staticmethod
+    def compute(A: Tensor, function: str) -> tuple[Tensor, Tensor, Tensor]:
+        if A.numel() == 0:
+            return Singular.fake(A)
+        A0 = flat(A[:1])[0]
+        Q, s, V, rest = _through_gram(A0)
+        allowed = (8 + A.shape[-1]) * torch.finfo(s.dtype).eps * s[0, :, 0]
+        (redo,) = (~(rest < allowed)).nonzero(as_tuple=True)
+        if len(redo) > 0:
+            Q[0, redo], s[0, redo], V[0, redo] = _through_lapack(A0[redo])
+        Q, s, V = (X.view(1, *A.shape[1:-2], *X.shape[2:]) for X in (Q, s, V))
+        require_invertible(function, A, s[0])
+        return Q, s, V
+
+
+singular_triples = register(Singular)

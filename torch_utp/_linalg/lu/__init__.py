@@ -1,0 +1,1 @@
+"""Square systems, the inverse and the determinant."""

@@ -1,0 +1,36 @@
+"""Solving A X = B coefficient by coefficient. rules.py derives the recurrence."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..._runtime.batches import flat
+from ..._series.arithmetic import identity_like
+from ..matmul.kernels import mm
+
+
+def substitute(A: Tensor, B: Tensor, divide: Callable[[Tensor], Tensor]) -> Tensor:
+    """A⁻¹ B, where ``divide`` applies A[0]⁻¹ to matrices with one batch axis."""
+    if B.numel() == 0:
+        return B.new_empty(B.shape)
+    shape, B = B.shape, flat(B)
+    D, items, N, K = B.shape
+    if D == 1:
+        return divide(B[0]).contiguous().view(shape)
+    # With A[D−1] ... A[1] side by side and X[0] ... X[D−1] stacked, each sum is one product.
+    row = torch.cat(flat(A).unbind()[:0:-1], -1)
+    X = B.new_empty((items, D, N, K))
+    X[:, 0] = divide(B[0])
+    for d in range(1, D):
+        X[:, d] = divide(B[d] - mm(row[..., -d * N :], X[:, :d].flatten(1, 2)))
+    return X.transpose(0, 1).contiguous().view(shape)
+
+
+def invert(A: Tensor, LU: Tensor, pivots: Tensor) -> Tensor:
+    """A⁻¹, given the factors of A[0]."""
+    identity = identity_like(A)
+    X0 = torch.linalg.lu_solve(LU, pivots, flat(identity[:1])[0])
+    if len(A) == 1:
+        return X0.contiguous().view(A.shape)
+    return substitute(A, identity, lambda F: mm(X0, F))

@@ -1,0 +1,106 @@
+"""Solving A X = B, coefficient by coefficient, with the factors of A[0]:
+
+    A[0] X[d] = B[d] − A[1] X[d−1] − ... − A[d] X[0].
+
+From dA X + A dX = dB come dX = A⁻¹ (dB − dA X) and its transpose, B_bar = A⁻ᴴ X_bar and
+A_bar = −B_bar Xᴴ.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _series
+from ..._runtime.batches import flat
+from ..._runtime.dispatch import register
+from ..._runtime.operator import Context, Derivatives, Operator, save
+from ..._runtime.report import refuse
+from ..matmul.rules import product
+from .blocked import invert, substitute
+from .factors import factor
+
+
+class Solve(Operator):
+    """Given factors, they are those of A[0], or with ``transposed`` of A[0]ᴴ.
+
+    Without them A is lower triangular, or with ``transposed`` upper, and so are its tangents.
+    """
+
+    schema = "solve(Tensor A, Tensor B, Tensor? LU, Tensor? pivots, bool transposed) -> Tensor"
+
+    @staticmethod
+    def compute(
+        A: Tensor, B: Tensor, LU: Tensor | None, pivots: Tensor | None, transposed: bool
+    ) -> Tensor:
+        if LU is not None and pivots is not None:
+            factors = flat(LU)[0].mT, flat(pivots)[0, :, 0].contiguous()
+            return substitute(
+                A, B, lambda F: torch.linalg.lu_solve(*factors, F, adjoint=transposed)
+            )
+        T = flat(A[:1])[0]
+        if not T.sum().isfinite():
+            T = _series.spoiled(T[None], T[None])[0]
+        message = "A is singular at t = 0 in {where}: its diagonal holds a zero. Use lstsq or pinv."
+        refuse("solve_triangular", (T.diagonal(0, -2, -1) == 0).any(-1), A, message)
+        return substitute(A, B, lambda F: torch.linalg.solve_triangular(T, F, upper=transposed))
+
+    @staticmethod
+    def fake(A: Tensor, B: Tensor, *_: object) -> Tensor:
+        return B.new_empty(B.shape)
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
+        A, _, LU, pivots, ctx.transposed = inputs
+        save(ctx, A, output, LU, pivots)
+
+    @staticmethod
+    def tangent(
+        ctx: Context, saved: Sequence[Tensor], dA: Tensor | None, dB: Tensor | None, *_: None
+    ) -> Tensor:
+        A, X, LU, pivots = saved
+        if dA is not None:
+            dB = -product(dA, X) if dB is None else dB - product(dA, X)
+        assert dB is not None
+        return solve(A, dB, LU, pivots, ctx.transposed)
+
+    @staticmethod
+    def pullback(ctx: Context, saved: Sequence[Tensor], X_bar: Tensor) -> Derivatives:
+        A, X, LU, pivots = saved
+        B_bar = solve(A.mH, X_bar, LU, pivots, not ctx.transposed)
+        return product(-B_bar, X.mH) if ctx.needs_input_grad[0] else None, B_bar, None, None, None
+
+
+class Inverse(Operator):
+    schema = "inverse(Tensor A, str function) -> Tensor"
+
+    @staticmethod
+    def compute(A: Tensor, function: str) -> Tensor:
+        return invert(A, *factor(A, function))
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        save(ctx, output)
+
+    @staticmethod
+    def tangent(ctx: Context, saved: Sequence[Tensor], dA: Tensor, _: None) -> Tensor:
+        (X,) = saved
+        return -product(X, dA, X)
+
+    @staticmethod
+    def pullback(ctx: Context, saved: Sequence[Tensor], X_bar: Tensor) -> tuple[Tensor, None]:
+        (X,) = saved
+        return -product(X.mH, X_bar, X.mH), None
+
+
+solve = register(Solve)
+inverse = register(Inverse)
+
+
+def solve_lower(L: Tensor, B: Tensor) -> Tensor:
+    return solve(L, B, None, None, False)
+
+
+def solve_upper(U: Tensor, B: Tensor) -> Tensor:
+    return solve(U, B, None, None, True)

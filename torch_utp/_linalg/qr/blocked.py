@@ -1,0 +1,111 @@
+"""Hensel lifting for QR, and its pullback. csrc/core/qr/forward.h derives the recurrence."""
+
+import torch
+from torch import Tensor
+
+from ..._runtime.codes import Signs, Status
+from ..._runtime.thresholds import rank_rtol
+from ..._series.arithmetic import flip
+from ..._series.extremes import check_overflow, largest, may_hold, not_finite, power_of_two, spoil
+from ..._series.products import convolve, times_upper
+from ..._series.symmetry import hermitian
+
+
+def qr(A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
+    bad = not_finite(A)
+    _factor(A[0].masked_fill(bad[:, None, None], 0) if may_hold(bad) else A[0], Q[0], R[0], signs)
+    info.zero_()
+    if len(A) > 1:
+        inverse = _inverse(R[0])
+        deficient = _deficient(R[0], inverse, A.shape[-2])
+        _lift(A, Q, R, inverse)
+        spoil(deficient, Q[1:], R[1:])
+        info.masked_fill_(deficient, Status.RANK_DEFICIENT)
+    overflow = (info == 0) & (check_overflow(Q) | check_overflow(R))
+    info.masked_fill_(bad | overflow, Status.NOT_FINITE)
+    spoil(bad, Q, R)
+
+
+def _factor(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
+    N = A0.shape[-1]
+    # Not every LAPACK guards its norms, so the columns are scaled, unless we can see that no square
+    # came near the ends of the range.
+    moderate = False
+    if A0.is_cpu:
+        reflectors, tau = torch.geqrf(A0)
+        sizes, limits = largest(R0.copy_(reflectors[:, :N]).triu_(), -2), torch.finfo(A0.dtype)
+        moderate = bool(((sizes > limits.tiny**0.25) & (sizes < limits.max**0.25)).all())
+    if not moderate:
+        scale = power_of_two(largest(A0, -2)).unsqueeze(-2)
+        reflectors, tau = torch.geqrf(A0 / scale)
+        torch.mul(reflectors[:, :N].triu(), scale, out=R0)
+    Q0.copy_(torch.linalg.householder_product(reflectors, tau))
+    if signs == Signs.POSITIVE:
+        sign = torch.where(R0.diagonal(0, -2, -1).real < 0, -1, 1)
+        Q0.mul_(sign.unsqueeze(-2))
+        R0.mul_(sign.unsqueeze(-1))
+
+
+def _inverse(R0: Tensor) -> Tensor:
+    identity = torch.eye(R0.shape[-1], dtype=R0.dtype, device=R0.device)
+    inverse: Tensor = torch.linalg.solve_triangular(R0, identity, upper=True)
+    return inverse
+
+
+def _deficient(R0: Tensor, inverse: Tensor, rows: int) -> Tensor:
+    """Which items are finite with dependent columns."""
+    norms = R0.abs().sum(-2)
+    growth = (largest(inverse, -1) * norms).amax(-1)
+    return ~(growth * rank_rtol(R0.dtype, rows) < 1) & norms.isfinite().all(-1)
+
+
+def _lift(A: Tensor, Q: Tensor, R: Tensor, inverse: Tensor) -> None:
+    F, Y, U = torch.empty_like(Q[0]), torch.empty_like(R[0]), torch.empty_like(R[0])
+    for d in range(1, len(A)):
+        rest = A[d] if d == 1 else F.copy_(A[d])
+        for k in range(1, d):
+            times_upper(rest, Q[d - k], R[k], beta=1, alpha=-1)
+        W = times_upper(Q[d], rest, inverse)
+        torch.bmm(Q[0].mH, W, out=Y)
+        for k in range(1, d // 2 + 1):
+            Y.baddbmm_(Q[k].mH, Q[d - k], alpha=0.5 if 2 * k == d else 1)
+        torch.add(Y, Y.mH, out=U).triu_().diagonal(0, -2, -1).mul_(0.5)
+        times_upper(R[d], U, R[0], both=True)
+        times_upper(W, Q[0], U, beta=1, alpha=-1)
+
+
+def _divide(G: Tensor, T: Tensor, inverse: Tensor, X: Tensor) -> None:
+    """Solve X T = G, given the inverse of T[0]. G is overwritten."""
+    for d in range(len(G)):
+        for k in range(1, d + 1):
+            G[d].baddbmm_(X[d - k], T[k], alpha=-1)
+        torch.bmm(G[d], inverse, out=X[d])
+
+
+def upper_inverse(R: Tensor, X: Tensor, info: Tensor, rows: int) -> None:
+    R = R.triu()
+    inverse = _inverse(R[0])
+    identity = torch.zeros_like(X)
+    identity[0].diagonal(0, -2, -1).fill_(1)
+    _divide(identity, R, inverse, X)
+    info.zero_()
+    if rows > 0:
+        deficient = _deficient(R[0], inverse, rows)
+        spoil(deficient, X)
+        info.masked_fill_(deficient, Status.RANK_DEFICIENT)
+
+
+def qr_pullback(
+    Q: Tensor, R: Tensor, Q_bar: Tensor, R_bar: Tensor, A_bar: Tensor, info: Tensor, flipped: bool
+) -> None:
+    if flipped:
+        Q_bar, R_bar = flip(Q_bar), flip(R_bar)
+    R, Q_bar = R.triu(), Q_bar.contiguous()
+    inverse = _inverse(R[0])
+    deficient = _deficient(R[0], inverse, Q.shape[-2])
+    Y = hermitian(convolve(R_bar.triu(), R.mH).sub_(convolve(Q.mH, Q_bar)), "U")
+    _divide(convolve(Q, Y).add_(Q_bar), R.mH, inverse.mH, A_bar)
+    if flipped:
+        A_bar.copy_(flip(A_bar))
+    spoil(deficient, A_bar)
+    info.copy_(deficient * Status.RANK_DEFICIENT)

@@ -1,0 +1,59 @@
+"""The singular value decomposition, in every shape."""
+
+import torch
+from torch import Tensor
+
+from ... import _series
+from ..._runtime import checks
+from ...return_types import SVD
+from ..eigh import ties
+from ..eigh.signs import phases
+from ..qr.complement import complement
+from . import rules
+
+
+def svd(
+    A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
+) -> SVD:
+    """The coefficients of U(t), S(t) and Vh(t) in ``A(t) = U(t) diag(S(t)) Vh(t)``.
+
+    For small t > 0 the singular values descend and are not negative, so ties are ordered by their
+    later coefficients. The columns of V, or of U if A is wide, have the signs of `eigh`.
+
+    Args:
+        A: coefficients of shape ``(D, *batch, M, N)``.
+        full_matrices: complete U or Vh to a square matrix, as complete `qr` does.
+        driver: must be None.
+        rtol: singular values at most this far apart, relative to the largest, are tied. By default
+            those are tied that only rounding errors part.
+    """
+    tall, rtol = arguments("svd", A, driver, rtol)
+    U, S, V, _ = rules.svd(tall, rtol)
+    turn = phases(V)
+    if V.is_complex():
+        U, V = _series.multiply(U, turn), _series.multiply(V, turn)
+    else:
+        U, V = U * turn[0], V * turn[0]
+    M, N = tall.shape[-2:]
+    if full_matrices and M > N:
+        U = torch.cat([U, complement(U)], -1)
+    if A.shape[-2] < A.shape[-1]:
+        U, V = V, U
+    return SVD(U, S, V.mH.resolve_conj())
+
+
+def svdvals(A: Tensor, *, driver: str | None = None, rtol: float | None = None) -> Tensor:
+    """The singular values of `svd`, of shape ``(D, *batch, min(M, N))``."""
+    return rules.svdvals(*arguments("svdvals", A, driver, rtol))
+
+
+def arguments(
+    function: str, A: Tensor, driver: str | None, rtol: float | None
+) -> tuple[Tensor, float]:
+    A = checks.series(function, "A", A)
+    if driver is not None:
+        raise ValueError(f"{function}: the driver cannot be chosen, got {driver!r}. Leave it out.")
+    rtol = ties.tolerance(function, rtol)
+    if rtol >= 0.5:
+        raise ValueError(f"{function}: rtol must be below 0.5, got {rtol}. Leave it out.")
+    return A.mH if A.shape[-2] < A.shape[-1] else A, rtol

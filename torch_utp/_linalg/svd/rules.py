@@ -1,0 +1,149 @@
+"""The SVD of a square or tall matrix as an operator.
+
+With B = [Uᴴ dA V] and (X, Y) = resolve(dA V, dAᴴ U), as in resolvent.py,
+
+    ds = Re diag B,    dU = X + U Ω,    dV = Y − V Ω,    Ωᵢⱼ = (B − Bᴴ)ᵢⱼ / 2 (σᵢ + σⱼ).
+
+Ω turns U against V inside a block. Their common turn is free, and we take it to be zero; the caller
+pins what remains of it, a sign or phase for each column.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _series
+from ..._runtime.batches import flat
+from ..._runtime.dispatch import register
+from ..._runtime.operator import Context, Decision, Derivatives, Operator, save
+from ..._runtime.report import warn_of_ties
+from ..._series.arithmetic import with_value
+from ..eigh import ties
+from ..matmul.rules import product
+from .blocked import decompose, normalize
+from .frame import ZERO, ascending, is_small, rounding
+from .resolvent import or_zeros, overlap, resolve
+
+
+class Warn(Decision):
+    """Warns if any column is marked. The result is zero, and is used so that compilers keep it."""
+
+    schema = "svd_tie_warning(Tensor reached) -> Tensor"
+
+    @staticmethod
+    def compute(reached: Tensor) -> Tensor:
+        warn_of_ties("svd", "or vanishing singular values", reached[0, ..., 0, :].any(-1))
+        return reached.new_zeros(reached.shape)
+
+
+def _checked(
+    saved: Sequence[Tensor], rtol: float, s_bar: Tensor | None, left: bool, right: bool
+) -> Tensor:
+    """V, after a warning for the ties that a derivative cannot be trusted at.
+
+    ``left`` and ``right`` say whether it passes U and V. If it passes U, s_bar plays no part.
+    """
+    _, U, s, V, labels = (X[:1].detach() for X in saved)
+    if s.shape[-1] == 0:
+        return saved[3]
+    w, labels = ascending(s), labels.squeeze(-2)
+    links = ties.doubtful(w, rounding(U, s, V), rtol)
+    tied = links[..., 1:].flip(-1) | (labels.diff(dim=-1) == 0)
+    zero = labels[..., -1:] == ZERO
+    if rtol < 0 and (U.shape[-2] > U.shape[-1] or U.is_complex()):
+        zero = zero | links[..., :1]
+    links = torch.cat([zero, tied.flip(-1)], -1)
+    if not left:
+        unlike = ties.unlike(w, ascending(or_zeros(s_bar, saved[2]).detach()))
+        links = links & torch.cat([unlike[..., :1], unlike[..., 1:] | right], -1)
+    return saved[3].masked_fill(_tie_warning(links.unsqueeze(-2)), 0)
+
+
+def _turn(B: Tensor, s: Tensor, labels: Tensor) -> Tensor:
+    """Ω. This map of B is its own adjoint."""
+    fixed = (labels != labels.mT) | (labels == ZERO)
+    if not B.is_complex():
+        fixed = fixed | torch.eye(B.shape[-1], dtype=torch.bool, device=B.device)
+    sums = (s.unsqueeze(-1) + s.unsqueeze(-2)).masked_fill(fixed, 1)
+    return _series.divide((B - B.mH).masked_fill(fixed, 0), 2 * sums)
+
+
+def _middle(A: Tensor, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
+    return with_value(product(U.mH, product(A, V)), torch.diag_embed(s.detach()))
+
+
+class SVD(Operator):
+    schema = "svd(Tensor A, float rtol) -> (Tensor, Tensor, Tensor, Tensor)"
+    batch_axes = (1, 1, 1, 1)
+
+    @staticmethod
+    def compute(A: Tensor, rtol: float) -> tuple[Tensor, ...]:
+        results = SVD.fake(A, rtol)
+        if A.numel() > 0:
+            for result, X in zip(results, decompose(flat(A), rtol), strict=True):
+                result.view(X.shape).copy_(X)
+        return results
+
+    @staticmethod
+    def fake(A: Tensor, rtol: float) -> tuple[Tensor, ...]:
+        *outer, _, N = A.shape
+        labels = A.new_empty((1, *outer[1:], 1, N), dtype=torch.int64)
+        return A.new_empty(A.shape), Values.fake(A, rtol), A.new_empty((*outer, N, N)), labels
+
+    @staticmethod
+    def setup_context(
+        ctx: Context, inputs: tuple[Tensor, float], output: tuple[Tensor, ...]
+    ) -> None:
+        ctx.rtol = inputs[1]
+        ctx.mark_non_differentiable(output[3])
+        save(ctx, inputs[0], *output)
+
+    @staticmethod
+    def tangent(ctx: Context, saved: Sequence[Tensor], dA: Tensor, _: None) -> Derivatives:
+        A, U, s, V, labels = saved
+        F = product(dA, _checked(saved, ctx.rtol, None, True, True))
+        X, Y = resolve(A, _middle(A, U, s, V), U, V, F, product(dA.mH, U), labels)
+        B = overlap(U, F, labels)
+        turn, ds = _turn(B, s, labels), B.diagonal(0, -2, -1).real.contiguous()
+        return X + product(U, turn), ds, Y - product(V, turn), None
+
+    @staticmethod
+    def pullback(ctx: Context, saved: Sequence[Tensor], *cotangents: Tensor | None) -> Derivatives:
+        A, U, s, V, labels = saved
+        s_bar = or_zeros(cotangents[1], s).unsqueeze(-2)
+        F_bar = _series.multiply(U, s_bar)
+        left, right = cotangents[0] is not None, cotangents[2] is not None
+        checked = _checked(saved, ctx.rtol, cotangents[1], left, right)
+        if not (left or right):
+            return product(F_bar, checked.mH), None
+        U_bar, V_bar = or_zeros(cotangents[0], U), or_zeros(cotangents[2], V)
+        X, Y = resolve(A, _middle(A, U, s, V).mH, U, V, U_bar, V_bar, labels)
+        B_bar = _turn(product(U.mH, U_bar) - product(V.mH, V_bar), s, labels)
+        return product(F_bar + X + product(U, B_bar), checked.mH) + product(U, Y.mH), None
+
+
+class Values(Operator):
+    """Skips the vectors of ordinary matrices, unless a derivative will need them."""
+
+    schema = "svdvals(Tensor A, float rtol) -> Tensor"
+
+    @staticmethod
+    def compute(A: Tensor, rtol: float) -> Tensor:
+        if len(A) > 1 or A.numel() == 0 or is_small(A):
+            return SVD.compute(A, rtol)[1]
+        W, scale, bad = normalize(flat(A))
+        s = (torch.linalg.svdvals(W[0]) * scale).masked_fill_(bad.unsqueeze(-1), torch.nan)
+        return s.view(*A.shape[:-2], -1)
+
+    @staticmethod
+    def fake(A: Tensor, rtol: float) -> Tensor:
+        return A.new_empty((*A.shape[:-2], A.shape[-1]), dtype=A.dtype.to_real())
+
+    @classmethod
+    def differentiable(cls, *args: Any) -> Tensor:
+        return svd(*args)[1]
+
+
+svd, svdvals, _tie_warning = register(SVD), register(Values), register(Warn)

@@ -1,0 +1,229 @@
+"""Derivatives of a function at a point, from series along straight lines."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine.value import is_inexact
+from .._linalg.polynomials import taylor
+from .._runtime import checks
+from .._runtime.torch_private import tree_leaves, tree_map, tree_structure
+from .directions import join, map_directions
+from .interpolation import check_size, plan, unit
+from .rewinding import rewinder
+from .scaling import in_range
+from .transform import is_nested, pull_back, push_forward, require_series, uncompiled
+
+Function = Callable[[Any], Any]
+
+
+@uncompiled
+def derivative(
+    f: Function, x: Any, v: Any = None, order: int = 1, *, chunk_size: int | None = None
+) -> Any:
+    """The derivative of order `order` of `f(x + t v)` in t, at t = 0.
+
+    `x` is a tensor, or a tuple, list or dict of tensors, and `v` is like it. If `x` has a single
+    entry, `v` defaults to 1. Extra leading axes of `v` are a batch of directions, and lead in the
+    result too. At most `chunk_size` directions run at a time.
+    """
+    _check_order("derivative", order)
+    if v is None:
+        if not isinstance(x, Tensor) or x.numel() != 1:
+            _check_point(x)
+            raise TypeError("derivative needs a direction v, unless x has a single entry.")
+        v = torch.ones_like(x)
+    return _over_batch(partial(_derivative, f, x, order), x, v, order, chunk_size)
+
+
+@uncompiled
+def hvp(f: Function, x: Any, v: Any, *, chunk_size: int | None = None) -> Any:
+    """The Hessian of the scalar function `f` at `x`, times `v`, which is as in `derivative`."""
+
+    return _over_batch(partial(_hessian_times, f, x), x, v, 1, chunk_size)
+
+
+@uncompiled
+def hessian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
+    """The second derivatives of `f` at the real tensor `x`, of shape `(*out, *x.shape, *x.shape)`.
+
+    A scalar function takes one forward and reverse sweep for each of the n entries of `x`. Any
+    other takes n(n+1)/2 forward sweeps.
+    """
+    _check_real(x, "hessian")
+    if is_nested([x]):
+        return derivative_tensor(f, x, 2, chunk_size=chunk_size)
+    shape: list[int] = []
+
+    def scalar(point: Tensor) -> Any:
+        y = f(point)
+        shape[:] = getattr(y, "shape", ())
+        return y
+
+    run = partial(_hessian_times, scalar, x)
+    try:
+        rows = join(map_directions(run, _unit_vectors(x), x.numel(), x, 1, chunk_size))
+    except _NotScalar:
+        return derivative_tensor(f, x, 2, chunk_size=chunk_size)
+    return rows.reshape((*shape, *x.shape, *x.shape))
+
+
+@uncompiled
+def laplacian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
+    """The sum of the second derivatives of `f` in each entry of the real tensor `x`.
+
+    The result is shaped as `f(x)`. For a batch of points, apply `torch.func.vmap`.
+    """
+    _check_real(x, "laplacian")
+
+    def run(direction: Tensor, witness: Tensor | None) -> Any:
+        return tree_map(lambda series: series[2], _along(f, x, direction, 2, witness))
+
+    total = None
+    for chunk in map_directions(run, _unit_vectors(x), x.numel(), x, 2, chunk_size):
+        part = tree_map(lambda halves: 2 * halves.sum(0), chunk)
+        total = part if total is None else tree_map(torch.add, total, part)
+    return total
+
+
+@uncompiled
+def derivative_tensor(f: Function, x: Tensor, order: int, *, chunk_size: int | None = None) -> Any:
+    """All partial derivatives of order `order` of `f` at the real tensor `x`.
+
+    The shape is that of `f(x)`, followed by `order` times that of `x`. For n entries of `x` it
+    takes binom(n + order − 1, order) directions, one for each distinct partial derivative.
+    """
+    _check_real(x, "derivative_tensor")
+    _check_order("derivative_tensor", order)
+    if order == 0:
+        return derivative(f, x, torch.zeros_like(x), 0)
+    if x.numel() == 1:
+        along = derivative(f, x, None, order)
+        return tree_map(lambda y: y.reshape(y.shape + x.shape * order), along)
+    check_size(x.numel(), order)
+    indices, rows, columns, weights, layout = (
+        torch.as_tensor(array, device=x.device) for array in plan(x.numel(), order)
+    )
+
+    def directions(start: int, stop: int) -> Tensor:
+        return _count_variables(indices[start:stop], x) / unit(order)
+
+    def interpolate(values: Tensor) -> Tensor:
+        values = values.movedim(0, -1)
+        terms = values[..., columns] * weights.to(values.dtype)
+        partials = torch.zeros_like(values).index_add(-1, rows, terms)
+        return partials[..., layout].reshape(values.shape[:-1] + x.shape * order)
+
+    run = partial(_derivative, f, x, order)
+    chunks = map_directions(run, directions, len(indices), x, order, chunk_size)
+    return tree_map(interpolate, join(chunks))
+
+
+class _NotScalar(ValueError):
+    pass
+
+
+def _hessian_times(f: Function, x: Any, v: Any, witness: Tensor | None) -> Any:
+    """Coefficient 1 of the gradient along x + t v."""
+    y, pull = pull_back(f, (_line(x, v, 1),), witness)
+    if not isinstance(y, Tensor) or y.shape[1:].numel() != 1 or y.is_complex():
+        raise _NotScalar("hvp needs a function that returns one real number. Use pullback.")
+    (gradient,) = pull(taylor(torch.ones_like(y[0]), order=1))
+    return tree_map(lambda series: series[1], gradient)
+
+
+def _line(x: Any, v: Any, order: int) -> Any:
+    return tree_map(lambda x0, x1: taylor(*(x0, x1)[: order + 1], order=order), x, v)
+
+
+def _along(
+    f: Function,
+    x: Any,
+    v: Any,
+    order: int,
+    witness: Tensor | None,
+    rewind: Callable[[], None] | None = None,
+) -> Any:
+    return require_series(push_forward(f, (_line(x, v, order),), witness, rewind=rewind))
+
+
+def _derivative(f: Function, x: Any, order: int, v: Any, witness: Tensor | None) -> Any:
+    if order < 2:
+        return tree_map(lambda series: series[order].clone(), _along(f, x, v, order, witness))
+
+    def coefficient(scale: float) -> Any:
+        scaled = v if scale == 1 else tree_map(lambda leaf: leaf * scale, v)
+        return tree_map(lambda series: series[order], _along(f, x, scaled, order, witness, rewind))
+
+    narrowest = min(tree_leaves(x), key=lambda leaf: torch.finfo(leaf.dtype).max)
+    with rewinder(f, narrowest.device) as rewind:
+        return in_range(coefficient, order, narrowest.dtype, rewind)
+
+
+def _count_variables(indices: Tensor, x: Tensor) -> Tensor:
+    """For each row of `indices`, the direction that counts how often it names each entry."""
+    counts = torch.zeros(len(indices), x.numel(), dtype=x.dtype, device=x.device)
+    ones = torch.ones_like(indices, dtype=x.dtype)
+    return counts.scatter_add(1, indices, ones).reshape(len(indices), *x.shape)
+
+
+def _unit_vectors(x: Tensor) -> Callable[[int, int], Tensor]:
+    return lambda start, stop: _count_variables(
+        torch.arange(start, stop, device=x.device)[:, None], x
+    )
+
+
+def _over_batch(run: Any, x: Any, v: Any, order: int, chunk_size: int | None) -> Any:
+    batch = _batch_shape(x, v)
+    if not batch:
+        return run(v, None)
+    flat = tree_map(lambda x0, x1: x1.reshape(batch.numel(), *x0.shape), x, v)
+
+    def directions(start: int, stop: int) -> Any:
+        return tree_map(lambda leaf: leaf[start:stop], flat)
+
+    result = join(map_directions(run, directions, batch.numel(), x, order, chunk_size))
+    return tree_map(lambda leaf: leaf.unflatten(0, batch), result)
+
+
+def _batch_shape(x: Any, v: Any) -> torch.Size:
+    _check_point(x)
+    if tree_structure(x) != tree_structure(v):
+        raise TypeError("The direction v must have the same tuples, lists and dicts as x.")
+    batches = set()
+    for x0, x1 in zip(tree_leaves(x), tree_leaves(v), strict=True):
+        if not isinstance(x1, Tensor) or x1.dtype != x0.dtype:
+            raise TypeError(f"The direction v must be a tensor with the dtype of x, {x0.dtype}.")
+        extra = max(x1.ndim - x0.ndim, 0)
+        batches.add(x1.shape[:extra])
+        if x1.shape[extra:] != x0.shape or len(batches) > 1:
+            raise ValueError(
+                f"The direction v has shape {tuple(x1.shape)}, but needs the shape of x, "
+                f"{tuple(x0.shape)}, after the axes of its batch, if any."
+            )
+    return batches.pop()
+
+
+def _check_point(x: Any) -> None:
+    leaves = tree_leaves(x)
+    if not leaves or not all(isinstance(p, Tensor) and is_inexact(p.dtype) for p in leaves):
+        raise TypeError("x must consist of real or complex tensors, such as torch.tensor(1.0).")
+
+
+def _check_real(x: Any, name: str) -> None:
+    if not (isinstance(x, Tensor) and x.is_floating_point()):
+        raise TypeError(
+            f"{name} needs x as one real floating-point tensor. Join several with torch.cat, and "
+            "split a complex one with torch.view_as_real."
+        )
+    if x.numel() == 0:
+        raise ValueError(f"{name} needs an x that is not empty.")
+
+
+def _check_order(function: str, order: int) -> None:
+    if isinstance(order, bool) or not isinstance(order, int) or order < 0:
+        raise ValueError(f"order must be an integer that is at least 0, not {order!r}.")
+    checks.low_order(function, "order", order, checks.MAX_ORDER)

@@ -1,0 +1,94 @@
+"""torch's factorizations, on this package's kernels."""
+
+import torch
+from torch import Tensor
+
+from ..._engine.table import rule_for
+from ..._engine.value import Taylor
+from ..._linalg.eigh import rules as eigh_rules
+from ..._linalg.eigh.api import arguments, eigh_generalized, eigvalsh
+from ..._linalg.functions.api import expm
+from ..._linalg.matmul.rules import product
+from ..._linalg.qr.api import qr
+from ..._linalg.svd.api import svd, svdvals
+from ..._series.arithmetic import constant
+from ...return_types import SVD, Eigh
+from .. import ties
+
+
+def tracked_eigh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Eigh:
+    """`eigh`, which tells the running jet what ties have cost. So do the next two."""
+    w, V, _, determined = eigh_rules.eigh(*arguments("eigh", A, UPLO, rtol), True)
+    return Eigh(w, ties.eigenvectors(A, w, V, rtol, determined))
+
+
+def tracked_eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh:
+    w, V = eigh_generalized(A, B, rtol=rtol)
+    return Eigh(w, ties.eigenvectors(A, w, V, rtol))
+
+
+def tracked_svd(
+    A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
+) -> SVD:
+    U, S, Vh = svd(A, full_matrices, driver=driver, rtol=rtol)
+    U, Vh = ties.singular_vectors(A, U, S, Vh, rtol)
+    return SVD(U, S, Vh)
+
+
+def _phases(ours: Tensor, theirs: Tensor) -> Tensor:
+    """The factors that turn the columns of `ours` into those of `theirs`, where they can.
+
+    Signs of eigenvectors are arbitrary, and torch's follow no rule. Taking them over keeps
+    coefficient 0 of a program what the program returns.
+    """
+    overlap = (ours.detach().conj() * theirs).sum(-2, keepdim=True)
+    return torch.where(overlap.abs() > 0, overlap.sgn(), 1)
+
+
+@rule_for("linalg_qr")
+def _qr(A: Taylor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    Q, R = qr(A.coefficients, mode)
+    return (Q if mode == "r" else Taylor(Q)), Taylor(R)
+
+
+@rule_for("linalg_eigh")
+def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
+    w, V = tracked_eigh(A.coefficients, UPLO)
+    theirs = torch.linalg.eigh(A.coefficients[0].detach(), UPLO).eigenvectors
+    return Taylor(w), Taylor(V * _phases(V[0], theirs))
+
+
+@rule_for("linalg_eigvalsh")
+def _eigvalsh(A: Taylor, UPLO: str = "L") -> Tensor:
+    return Taylor(eigvalsh(A.coefficients, UPLO))
+
+
+@rule_for("linalg_svd")
+def _svd(
+    A: Taylor, full_matrices: bool = True, *, driver: str | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    U, S, Vh = tracked_svd(A.coefficients, full_matrices)
+    their_U, _, their_Vh = torch.linalg.svd(
+        A.coefficients[0].detach(), full_matrices, driver=driver
+    )
+    K = S.shape[-1]
+    phases = _phases(U[0, ..., :K], their_U[..., :K])
+
+    def like_torch(ours: Tensor, theirs: Tensor) -> Tensor:
+        """The columns beyond K are any basis of a subspace. Turn it to start as torch's does."""
+        rest = ours[..., K:]
+        turn = product(rest[:1].detach().mH, theirs[None, ..., K:])
+        return torch.cat([ours[..., :K] * phases, product(rest, constant(turn[0], len(rest)))], -1)
+
+    V = like_torch(Vh.mH, their_Vh.mH)
+    return Taylor(like_torch(U, their_U)), Taylor(S), Taylor(V.mH.resolve_conj())
+
+
+@rule_for("linalg_svdvals")
+def _svdvals(A: Taylor, *, driver: str | None = None) -> Tensor:
+    return Taylor(svdvals(A.coefficients))
+
+
+@rule_for("linalg_matrix_exp")
+def _matrix_exp(A: Taylor) -> Tensor:
+    return Taylor(expm(A.coefficients))

@@ -1,0 +1,1 @@
+"""What every operator stands on: dispatch, backends, checks and reports."""

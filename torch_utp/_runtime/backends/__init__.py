@@ -1,0 +1,1 @@
+"""The compiled backends, and the choice between them and the blocked one."""

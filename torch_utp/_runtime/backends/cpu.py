@@ -1,0 +1,69 @@
+"""The compiled CPU backends: one for each instruction set and way of vectorizing."""
+
+import math
+import os
+
+import torch
+from torch import Tensor
+
+from .compiled import Compiled, Job
+
+try:
+    from ... import _cpu
+except ImportError as error:
+    raise ImportError(
+        "torch_utp's compiled module could not be loaded. Install the package with "
+        "`pip install .`, or run `make build` to use it from a checkout."
+    ) from error
+
+INSTRUCTION_SETS = _cpu.instruction_sets()
+is_zero, prefer_huge_pages = _cpu.is_zero, _cpu.prefer_huge_pages
+
+# OpenMP's threads do not survive a fork, and a child that waits for them hangs.
+_forked = False
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+
+
+os.register_at_fork(after_in_child=_note_fork)
+
+
+def _threads() -> int:
+    return 1 if _forked else torch.get_num_threads()
+
+
+def _backend(instruction_set: int, layout: int) -> Compiled:
+    def launch(job: Job, X: Tensor) -> None:
+        try:
+            _cpu.run(job, instruction_set, layout, _threads())
+        except MemoryError:
+            raise MemoryError(
+                f"torch_utp: there is no memory for the workspace of shape {tuple(X.shape)}. "
+                "Use fewer coefficients, or fewer threads."
+            ) from None
+
+    return Compiled(launch)
+
+
+BEST = _backend(0, -1)
+BACKENDS = {
+    f"{name}-{layout}": _backend(index, code)
+    for index, name in enumerate(INSTRUCTION_SETS)
+    for code, layout in enumerate(("across", "within"))
+}
+
+
+def suits(kernel: str, batch: int, M: int, N: int, K: int) -> bool:
+    """Whether the kernels beat the blocked backend.
+
+    Up to 1024×128 the batch and the threads play no part, so that they cannot change a result.
+    Beyond, the kernels stay ahead for a while, and the longer the more threads have a matrix.
+    """
+    if max(N, K) <= 128 and M <= 1024:
+        return True
+    busy = min(1.0, batch / torch.get_num_threads())
+    largest = 320 * math.pow(busy, 0.5 if kernel == "qr" else 0.75)
+    return kernel != "matmul" and largest >= N and 2**17 * busy >= M * N

@@ -1,0 +1,187 @@
+"""An `autograd.Function` that is also a registered operator, at home in every transform.
+
+Neither half is enough alone. A custom operator drops forward-mode tangents and fails under
+`torch.func`, and Dynamo rejects a Function that has a ``jvp``. So callers see only the operator,
+which Dynamo and export record as one node, and its autograd kernel applies the Function.
+
+The derivative of a function in Taylor arithmetic is its ordinary derivative in Taylor arithmetic.
+Rules are therefore written with other operators, and can be differentiated to any depth.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Protocol
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from .._series.arithmetic import flip
+from . import torch_private as private
+from .dispatch import pass_down, record, unpack
+
+# What a rule returns: for each result or argument a tensor, or None.
+Derivatives = Sequence[Tensor | None]
+
+
+class Context(Protocol):
+    """What autograd passes to a rule. An operator keeps its options in it, under any name."""
+
+    saved_tensors: tuple[Tensor, ...]
+    needs_input_grad: tuple[bool, ...]
+
+    def __getattr__(self, name: str) -> Any: ...
+
+    def __setattr__(self, name: str, value: object) -> None: ...
+
+
+class Operator(private.Function):
+    """Subclass this, and pass the subclass to `register`.
+
+    Every tensor argument is a polynomial ``(D, *batch, ...)``, all with one batch shape. Results
+    are new contiguous tensors. A subclass gives:
+
+    - ``schema``, and ``batch_axes``: where the batch starts in each result (1 for a polynomial).
+    - ``compute(*args)``, which may read values, raise and warn, and ``fake(*args)``, which only
+      allocates. By default that is one result like the first argument.
+    - ``setup_context``, which keeps tensors with `save`.
+    - ``tangent(ctx, saved, *tangents)`` and ``pullback(ctx, saved, *cotangents)``, in Taylor
+      arithmetic. Absent tangents and cotangents are None, but never all of them.
+
+    Only ``compute`` is shielded from TF32. Everywhere else, multiply with `matmul.product`.
+    """
+
+    schema: ClassVar[str]
+    batch_axes: ClassVar[tuple[int, ...]] = (1,)
+    op: ClassVar[Any]
+    function: ClassVar[Any]
+    kernel: ClassVar[Callable[..., Any]]
+    compute: ClassVar[Callable[..., Any]]
+    fake: ClassVar[Callable[..., Any]] = staticmethod(lambda X, *_: X.new_empty(X.shape))
+    tangent: ClassVar[Callable[..., Any]]
+    pullback: ClassVar[Callable[..., Any]]
+
+    @classmethod
+    def forward(cls, *args: Any) -> Any:
+        return pass_down(cls, args)
+
+    @classmethod
+    def backward(cls, ctx: Context, *grads: Tensor | None) -> Any:
+        # Multiplying by a series is a lower triangular Toeplitz map of the coefficients, and its
+        # transpose is the same map with the coefficients reversed before and after.
+        if all(grad is None for grad in grads):
+            return (None,) * len(ctx.needs_input_grad)
+        return _flip_all(cls.pullback(ctx, ctx.saved_tensors, *_flip_all(grads)))
+
+    @classmethod
+    def jvp(cls, ctx: Context, *tangents: Tensor | None) -> Any:
+        # Forward AD is off inside a jvp rule, which would turn the tangents of an enclosing jvp
+        # into silent zeros. Turn it on, and take this level's own tangents off the saved tensors.
+        with private.set_forward_grad_enabled(True):
+            saved = [X if X is None else unpack(X)[0] for X in ctx.saved_tensors]
+            return cls.tangent(ctx, saved, *tangents)
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:
+        def into_batch(X: Any, axis: int | None) -> Any:
+            if not isinstance(X, Tensor):
+                return X
+            if axis is None:
+                return X.unsqueeze(1).expand(-1, info.batch_size, *X.shape[1:])
+            return X.movedim(axis, 1)
+
+        results = cls.op(*map(into_batch, args, in_dims))
+        return results, cls.batch_axes[0] if isinstance(results, Tensor) else cls.batch_axes
+
+    @classmethod
+    def differentiable(cls, *args: Any) -> Any:
+        """The call to make when a derivative may be taken."""
+        return record(cls.function, args)
+
+
+class Fused(Operator):
+    """An operator with one result, whose derivatives are those of ``reference(*args)``.
+
+    ``compute`` is one fast kernel, and ``reference`` is the same map in differentiable operations.
+    """
+
+    reference: ClassVar[Callable[..., Tensor]]
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
+        save(ctx, *(X if isinstance(X, Tensor) else None for X in inputs))
+        ctx.options = [None if isinstance(X, Tensor) else X for X in inputs]
+
+    @classmethod
+    def _varying(
+        cls, ctx: Context, saved: Sequence[Tensor | None], places: list[int]
+    ) -> Callable[..., Tensor]:
+        """The reference as a function of the arguments at ``places``."""
+
+        def function(*values: Tensor) -> Tensor:
+            args = [
+                option if X is None else X for X, option in zip(saved, ctx.options, strict=True)
+            ]
+            for place, X in zip(places, values, strict=True):
+                args[place] = X
+            return cls.reference(*args)
+
+        return function
+
+    @classmethod
+    def backward(cls, ctx: Context, *grads: Tensor | None) -> Any:
+        saved = ctx.saved_tensors
+        results: list[Tensor | None] = [None] * len(saved)
+        if grads[0] is not None:
+            places = [place for place, needed in enumerate(ctx.needs_input_grad) if needed]
+            function = cls._varying(ctx, saved, places)
+            cotangents = _vjp(function, [saved[place] for place in places], grads[0])
+            for place, result in zip(places, cotangents, strict=True):
+                results[place] = result
+        return tuple(results)
+
+    @classmethod
+    def tangent(cls, ctx: Context, saved: Sequence[Tensor], *tangents: Tensor | None) -> Tensor:
+        moving = {place: dX for place, dX in enumerate(tangents) if dX is not None}
+        duals = [
+            forward_ad.make_dual(saved[place].contiguous(), dX, level=0)
+            for place, dX in moving.items()
+        ]
+        value, result = unpack(cls._varying(ctx, saved, list(moving))(*duals))
+        return torch.zeros_like(value) if result is None else result
+
+
+def save(ctx: Context, *tensors: Tensor | None) -> None:
+    """Keep tensors for both modes of differentiation."""
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)
+
+
+def _vjp(
+    function: Callable[..., Tensor], inputs: list[Tensor], cotangent: Tensor
+) -> Sequence[Tensor | None]:
+    if private.transforms_active() or any(map(private.is_wrapped, inputs)):
+        return torch.func.vjp(function, *inputs)[1](cotangent)
+    # torch.func refuses to run under checkpointing and other saved tensor hooks.
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Fresh views give partial derivatives, even where one input was computed from another.
+        inputs = [X.view_as(X) for X in inputs]
+        result = function(*inputs)
+    if not result.requires_grad:
+        return [None] * len(inputs)
+    return torch.autograd.grad(
+        result, inputs, cotangent, create_graph=create_graph, allow_unused=True
+    )
+
+
+def _flip_all(tensors: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
+    return tuple(X if X is None else flip(X) for X in tensors)
+
+
+class Decision(Operator):
+    """An operator of detached arguments. Its results are constants to every derivative."""
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.mark_non_differentiable(*([output] if isinstance(output, Tensor) else output))

@@ -1,0 +1,99 @@
+"""Turning per-matrix status into errors and warnings."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+import torch
+from torch import Tensor
+
+from .backends import cpu
+from .codes import Status
+
+
+class TieWarning(UserWarning):
+    """A derivative passed repeated eigenvalues or singular values, and may be wrong."""
+
+    __module__ = "torch_utp"
+
+
+_LIBRARIES = tuple(str(Path(file).parent) for file in (Path(__file__).parent, torch.__file__))
+
+_ERRORS = {
+    Status.RANK_DEFICIENT: (
+        "A[0] is numerically rank-deficient in {where}, so its QR decomposition has no "
+        "derivatives. Remove the dependent columns, use qr_pivoted for a constant deficient rank, "
+        "or call qr_ex to mark such items and go on."
+    ),
+    Status.NOT_CONVERGED: (
+        "the eigenvalue iteration did not converge in {where}. Try float64, or call eigh_ex to "
+        "mark such items and go on."
+    ),
+}
+_WARNINGS = {
+    Status.UNSYMMETRIC: (
+        "the input is far from symmetric in {where}, for its precision, and only its symmetric "
+        "part is used. Symmetrize it, or name the triangle to read with UPLO."
+    ),
+}
+
+
+def where(failed: Tensor) -> str:
+    """Name the first True item of a mask of the batch's shape."""
+    if failed.dim() == 0:
+        return "the matrix"
+    items = failed.nonzero()
+    first = items[0].tolist()
+    others = f" (and {len(items) - 1} more)" if len(items) > 1 else ""
+    return f"batch item {first[0] if len(first) == 1 else tuple(first)}{others}"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however many frames of ours and torch's lie between."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_ties(function: str, values: str, marked: Tensor) -> None:
+    """Warn if the mask of the batch's shape marks an item. ``values`` says what is tied."""
+    if marked.any():
+        warn(
+            f"torch_utp.{function}: a derivative reaches tied (repeated) {values} in "
+            f"{where(marked)}, and may be wrong. The terms between them are left out, or are "
+            "mostly rounding error. That is right if you use only other vectors, or the whole tied "
+            "subspace: then filter out torch_utp.TieWarning. It is wrong for a matrix function "
+            "written by hand: use sqrtm, invsqrtm, logm, powm, expm, spectral_projector, polar or "
+            "pinv. If the values are distinct, use float64 or rtol=0.",
+            TieWarning,
+        )
+
+
+def is_zero(info: Tensor) -> bool:
+    # Just after a kernel has swept the caches, a reduction in torch takes a tenth of a millisecond.
+    if type(info) is Tensor and info.is_cpu and info.is_contiguous():
+        return cpu.is_zero(info.data_ptr(), info.nbytes)
+    return not info.any()
+
+
+def report(function: str, info: Tensor) -> None:
+    """Raise or warn for what ``info`` marks. Items that are not finite pass in silence."""
+    if is_zero(info):
+        return
+    for bit, message in (_ERRORS | _WARNINGS).items():
+        marked = (info & bit).bool()
+        if marked.any():
+            text = f"torch_utp.{function}: {message.format(where=where(marked))}"
+            if bit in _ERRORS:
+                raise torch.linalg.LinAlgError(text)
+            warn(text)
+
+
+def refuse(function: str, failed: Tensor, like: Tensor, message: str) -> None:
+    """Raise if ``failed`` marks an item of the matrix polynomial ``like``."""
+    if failed.any():
+        text = message.format(where=where(failed.reshape(like.shape[1:-2])))
+        raise torch.linalg.LinAlgError(f"torch_utp.{function}: {text}")

@@ -1,0 +1,205 @@
+"""Every private interface of torch that the package uses. A test keeps them out of other files.
+
+Each is here because no public one does its job, or does it fast enough for the path of a small
+call. One that a release of torch lacks raises when it is used, so it disables only what needs it.
+`_runtime/compatibility.py` checks that they still behave as they did.
+"""
+
+import functools
+import importlib
+import operator
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+TESTED = ("2.13", "2.14", "2.15", "2.16")
+
+
+def is_tested() -> bool:
+    """Whether the tests have run on this release. They have not on its previews."""
+    release, _, patch = torch.__version__.partition("+")[0].rpartition(".")
+    return release in TESTED and patch.isdigit()
+
+
+class IncompatibleTorch(RuntimeError):
+    """This release of torch has changed something that the package relies on."""
+
+    @classmethod
+    def because(cls, cause: str) -> "IncompatibleTorch":
+        return cls(
+            f"torch_utp does not work with torch {torch.__version__} here: {cause}. Upgrade "
+            f"torch_utp, or install a torch from {TESTED[0]} to {TESTED[-1]}, on which it is "
+            f"tested: pip install 'torch=={TESTED[-1]}.*'."
+        )
+
+
+class _Missing(type):
+    """Stands in for a function, a class or a table. It may be named, but not used."""
+
+    def _refuse(cls, *args: Any, **kwargs: Any) -> NoReturn:
+        raise IncompatibleTorch.because(f"{cls.__name__} is missing")
+
+    __call__ = __instancecheck__ = __getitem__ = _refuse
+
+
+def _find(path: str, module: str = "torch") -> Any:
+    try:
+        return operator.attrgetter(path)(importlib.import_module(module))
+    except (ImportError, AttributeError):
+        return _Missing(f"{module}.{path}", (), {})
+
+
+# Autograd, in both modes
+
+SingleLevelFunction = _find("_SingleLevelFunction", "torch.autograd.function")
+any_requires_grad = _find("_C._any_requires_grad")
+forward_grad_enabled = _find("_C._is_fwd_grad_enabled")
+set_forward_grad_enabled = _find("_set_fwd_grad_enabled", "torch.autograd.forward_ad")
+# The public ones are slower, and the first call of make_dual imports much of torch.
+make_dual, unpack_dual = _find("_make_dual"), _find("_unpack_dual")
+
+
+class Function(SingleLevelFunction):  # type: ignore[misc, valid-type]
+    """An `autograd.Function` whose ``apply`` does not hand the call to `torch.func`."""
+
+    _compiled_autograd_key = staticmethod(_find("autograd.Function._compiled_autograd_key"))
+
+
+def in_dual_level() -> bool:
+    """Whether `forward_ad.dual_level` is open. A level that a compiled graph opens is not seen."""
+    return forward_ad._current_level >= 0
+
+
+# torch.func
+
+transforms_active = _find("_C._are_functorch_transforms_active")
+allow_single_level = _find("enable_single_level_autograd_function", "torch._functorch.utils")
+is_wrapped = _find("_C._functorch.is_functorch_wrapped_tensor")
+without_transforms = _find("_C._DisableFuncTorch")
+
+# The dispatcher
+
+_key_set = _find("_C.DispatchKeySet")
+_key = functools.partial(getattr, _find("_C.DispatchKey"))
+_exclude = _find("_C._SetExcludeDispatchKeyGuard")
+
+AUTOGRAD, CONJUGATE = _key("AutogradFunctionality"), _key("Conjugate")
+_PLAIN = ("CPU", "AutogradCUDA", "AutocastCPU", "AutocastCUDA", "ADInplaceOrView", "BackendSelect")
+# The bits of a dispatch key set that only special tensors and modes have.
+_SPECIAL_BITS = ~functools.reduce(operator.or_, (_key_set(_key(k)).raw_repr() for k in _PLAIN))
+
+is_excluded = _find("_C._dispatch_tls_is_dispatch_key_excluded")
+included_keys = _find("_C._dispatch_tls_local_include_set")
+keys_of = _find("_C._dispatch_keys")
+below_autograd = _find("_C._AutoDispatchBelowAutograd")
+autocast_enabled = _find("_C._is_any_autocast_enabled")
+without_autocast = _find("_C._DisableAutocast")
+profiler_enabled = _find("_C._autograd._profiler_enabled")
+
+
+def all_plain(args: Any) -> bool:
+    """Whether the tensors are dense and ordinary, with no transform or dispatch mode about."""
+    bits = included_keys().raw_repr()
+    for X in args:
+        if isinstance(X, Tensor):
+            bits |= keys_of(X).raw_repr()
+    return not bits & _SPECIAL_BITS
+
+
+def redispatch_below_autograd(op: Any, keys: Any, args: Any) -> Any:
+    with below_autograd():
+        return op.redispatch(keys & torch._C._after_autograd_keyset, *args)
+
+
+def heeding(bit: str) -> Any:
+    """A context in which the lazy bit "Conjugate" or "Negative" of a tensor is in force."""
+    return _exclude(_key(bit), False)
+
+
+# The precision of float32 products, by backend and operation. The public properties are several
+# times slower to read, and cannot set ("mkldnn", "all").
+
+get_precision = _find("_C._get_fp32_precision_getter")
+set_precision = _find("_C._set_fp32_precision_setter")
+
+# torch.compile
+
+
+def skip_frames(function: Callable[..., Any]) -> None:
+    """Have Dynamo run this function's code, and all that it calls, uncompiled."""
+    find = functools.partial(_find, module="torch._C._dynamo.eval_frame")
+    skip = find("_FrameAction.SKIP")
+    find("set_code_exec_strategy")(function.__code__, find("_FrameExecStrategy")(skip, skip))
+
+
+# The public one imports the compiler, which takes seconds.
+disable_dynamo = getattr(torch, "_disable_dynamo", torch.compiler.disable)
+
+# Only jet needs the rest. Nothing here may run before jet does.
+
+OpOverload = _find("OpOverload", "torch._ops")
+OpOverloadPacket = _find("OpOverloadPacket", "torch._ops")
+HigherOrderOperator = _find("HigherOrderOperator", "torch._ops")
+decompositions = _find("decomposition_table", "torch._decomp")
+
+tree_flatten = _find("tree_flatten", "torch.utils._pytree")
+tree_unflatten = _find("tree_unflatten", "torch.utils._pytree")
+tree_leaves = _find("tree_leaves", "torch.utils._pytree")
+tree_map = _find("tree_map", "torch.utils._pytree")
+tree_structure = _find("tree_structure", "torch.utils._pytree")
+
+CONJ = _find("ops.aten._conj")
+TO_COPY = _find("ops.aten._to_copy.default")
+TO_NUMBER = _find("ops.aten._local_scalar_dense.default")
+FORWARD_MODE = {_find("ops.aten._make_dual.default"), _find("ops.aten._unpack_dual.default")}
+unfused_attention = _find("ops.aten._scaled_dot_product_attention_math.default")
+
+schema = operator.attrgetter("_schema")
+overload_of_custom_op = operator.attrgetter("_opoverload")
+base_of = operator.attrgetter("_base")
+version_of = operator.attrgetter("_version")
+
+make_wrapper = _find("Tensor._make_wrapper_subclass")
+swap_contents = _find("_C._swap_tensor_impl")
+has_kernel = _find("_C._dispatch_has_kernel")
+excluded_keys = _find("_C._dispatch_tls_local_exclude_set")
+force_keys = _find("_C._ForceDispatchKeyGuard")
+no_torch_function = _find("_C._disabled_torch_function_impl")
+with_torch_function = _find("_C._EnableTorchFunction")
+without_torch_function = _find("_C.DisableTorchFunction")
+without_subclass_functions = _find("_C.DisableTorchFunctionSubclass")
+without_torch_dispatch = _find("_C._DisableTorchDispatch")
+
+_COMPOSITE = _find("_C.DispatchKey.CompositeImplicitAutograd")
+_exclude_all = _find("_C._ExcludeDispatchKeyGuard")
+_has_kernel_for = _find("_C._dispatch_has_kernel_for_dispatch_key")
+_use_count = _find("_C._storage_Use_Count")
+
+
+@functools.cache
+def _upper_layers() -> Any:
+    python = _key("Python")
+    below = _find("_C._dispatch_keyset_full_after")(python)
+    return _find("_C._dispatch_keyset_full")() - below - _key_set(python)
+
+
+def without_upper_layers() -> Any:
+    """A context in which a call goes straight down to `__torch_dispatch__`."""
+    return _exclude_all(_upper_layers())
+
+
+def is_composite(op: Any) -> bool:
+    return bool(_has_kernel_for(op.name(), _COMPOSITE))
+
+
+def run_composite(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """As `op.decompose`, which prefers the compiler's Python decompositions to eager mode's."""
+    return op._op_dk(_COMPOSITE, *args, **kwargs)
+
+
+def count_owners(storage: torch.UntypedStorage) -> int:
+    """The number of tensors on this memory."""
+    return int(_use_count(storage._cdata)) - 1  # less `storage` itself
