@@ -132,14 +132,16 @@ def test_a_bad_item_stays_alone(name, bad, D, d):
     [([-1, 1, 2], "negative"), ([-3, -2, -1], "negative"), ([0, 1, 2], "singular")],
 )
 def test_not_positive_definite(name, values, cause):
+    if cause == "singular" and DEGREES[name] > 0:
+        cause = "rank changes"
     A = batch(name, 2)
     A[:, 4] = with_spectrum(values, 2)
     with pytest.raises(LinAlgError, match=rf"\.{name[:4]}") as caught:
         FUNCTIONS[name][0](A.unflatten(1, (2, 3)))
-    assert all(text in str(caught.value) for text in ("item (1, 1)", cause, "positive definite"))
+    assert all(text in str(caught.value) for text in ("item (1, 1)", cause))
 
 
-@pytest.mark.parametrize("name", ["powm(-2)", "polar.U"])
+@pytest.mark.parametrize("name", ["powm(-2)", "invsqrtm", "logm", "powm(-1.25)"])
 @pytest.mark.parametrize("values", [[0, 1, 2], [0, 0, 1], [0, 0, 0]])
 def test_singular(name, values):
     A = batch(name, 1)
@@ -195,8 +197,9 @@ def test_the_symmetric_part_is_read_with_a_warning(name, D):
     function, _ = FUNCTIONS[name]
     A = batch(name, D)
     A[-1, 3, 0, 1] += 0.5
-    with pytest.warns(UserWarning, match="far from symmetric in batch item 3"):
+    with pytest.warns(UserWarning, match="far from symmetric in batch item 3") as caught:
         F = function(A)
+    assert ("hermitian=False" in str(caught[0].message)) == (name != "spectral_projector")
     assert_close(F, function(symmetric(A)))
     assert torch.equal(F, F.mT)
 
@@ -220,6 +223,7 @@ def test_half_precision_is_computed_in_float32():
         (lambda A: logm(A.long()), TypeError, "dtype"),
         (lambda A: linalg.polar(A[0, 0]), ValueError, "shape"),
         (lambda A: powm(A, torch.tensor(0.5)), TypeError, r"expm\(p \* logm"),
+        (lambda A: sqrtm(A, hermitian=None), TypeError, "True or False"),
         (lambda A: powm(A, 1j), TypeError, "real"),
         (lambda A: powm(A, torch.nan), ValueError, "finite"),
         (lambda A: spectral_projector(A, 2, 1), ValueError, "no range"),

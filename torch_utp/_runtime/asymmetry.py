@@ -38,10 +38,12 @@ def symmetrize(A: Tensor, S: Tensor, scratch: Tensor, uplo: str | None) -> tuple
 
 def warn_unsymmetric(function: str, name: str, marked: Tensor) -> None:
     if marked.any():
+        has_option = function in ("sqrtm", "invsqrtm", "logm", "powm")
+        general = " For the function of a general matrix, pass hermitian=False." * has_option
         warn(
             f"torch_utp.{function}: {name} is far from symmetric in {where(marked)}, for its "
             "precision, and only its symmetric part is used. Fill both triangles, or pass "
-            f"({name} + {name}.mH) / 2."
+            f"({name} + {name}.mH) / 2.{general}"
         )
 
 

@@ -78,6 +78,7 @@ def in_dual_level() -> bool:
 transforms_active = _find("_C._are_functorch_transforms_active")
 allow_single_level = _find("enable_single_level_autograd_function", "torch._functorch.utils")
 is_wrapped = _find("_C._functorch.is_functorch_wrapped_tensor")
+_unwrap = _find("_C._functorch.get_unwrapped")
 without_transforms = _find("_C._DisableFuncTorch")
 
 # The dispatcher
@@ -90,6 +91,8 @@ AUTOGRAD, CONJUGATE = _key("AutogradFunctionality"), _key("Conjugate")
 _PLAIN = ("CPU", "AutogradCUDA", "AutocastCPU", "AutocastCUDA", "ADInplaceOrView", "BackendSelect")
 # The bits of a dispatch key set that only special tensors and modes have.
 _SPECIAL_BITS = ~functools.reduce(operator.or_, (_key_set(_key(k)).raw_repr() for k in _PLAIN))
+_LAYERS = ("FuncTorchDynamicLayerFrontMode", "FuncTorchDynamicLayerBackMode", "FuncTorchVmapMode")
+_TRANSFORM_BITS = functools.reduce(operator.or_, (_key_set(_key(k)).raw_repr() for k in _LAYERS))
 
 is_excluded = _find("_C._dispatch_tls_is_dispatch_key_excluded")
 included_keys = _find("_C._dispatch_tls_local_include_set")
@@ -107,6 +110,16 @@ def all_plain(args: Any) -> bool:
         if isinstance(X, Tensor):
             bits |= keys_of(X).raw_repr()
     return not bits & _SPECIAL_BITS
+
+
+def visible(X: Tensor) -> Tensor | None:
+    """The tensor inside the wrappers of `torch.func`. None if its values must not steer a trace."""
+    if torch.compiler.is_dynamo_compiling():
+        return None
+    while is_wrapped(X):
+        X = _unwrap(X)
+    bits = included_keys().raw_repr() & ~_TRANSFORM_BITS | keys_of(X).raw_repr()
+    return None if bits & _SPECIAL_BITS else X
 
 
 def redispatch_below_autograd(op: Any, keys: Any, args: Any) -> Any:

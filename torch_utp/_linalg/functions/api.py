@@ -8,60 +8,71 @@ from torch import Tensor
 
 from ..._runtime import checks
 from ..._runtime.asymmetry import symmetric_part
+from ..._series import symmetry
 from ..._series.arithmetic import constant
-from ..._series.symmetry import hermitian
 from ...return_types import Polar
+from ..lu import rules as lu
 from ..matmul.rules import product
+from .deficient import full_rank
 from .exponential import matrix_exponential
 from .logarithm import log_or_power
 from .multiseries import power
 from .polar_factors import polar_factors
+from .principal import principal
 from .projector import projector
-from .root import inverse, root
+from .root import inverse, root, semidefinite_root
+from .schur import schur
 from .singular import singular_triples
-from .spectrum import DEFINITE, INVERTIBLE, SEPARATED, spectrum
+from .spectrum import DEFINITE, INVERTIBLE, SEMIDEFINITE, SEPARATED, spectrum
 
 
-def sqrtm(A: Tensor) -> Tensor:
-    """The positive definite S(t) with ``S(t) S(t) = A(t)``.
+def sqrtm(A: Tensor, *, hermitian: bool = True) -> Tensor:
+    """The positive semidefinite S(t) with ``S(t) S(t) = A(t)``.
+
+    Eigenvalues of ``A[0]`` that rounding explains count as zero, and derivatives are those at
+    constant rank.
 
     Args:
         A: coefficients of shape ``(D, *batch, N, N)``. The symmetric (Hermitian) part is read.
+        hermitian: if False, all of A is read, and S is the principal root, whose eigenvalues have
+            positive real parts. A need not be diagonalizable, and S is real if A is.
 
     Raises:
-        torch.linalg.LinAlgError: some ``A[0]`` is not positive definite to working precision.
+        torch.linalg.LinAlgError: some ``A[0]`` has a negative eigenvalue, or the rank changes along
+            the series. With ``hermitian=False``, some ``A[0]`` is singular or has an eigenvalue on
+            the negative real axis.
     """
-    return _root("sqrtm", checks.symmetric("sqrtm", "A", A), inverted=False)
+    return _fractional("sqrtm", A, 0.5, hermitian)
 
 
-def invsqrtm(A: Tensor) -> Tensor:
-    """The inverse of `sqrtm`, with the same requirements."""
-    return _root("invsqrtm", checks.symmetric("invsqrtm", "A", A), inverted=True)
+def invsqrtm(A: Tensor, *, hermitian: bool = True) -> Tensor:
+    """The inverse of `sqrtm`. It also refuses a singular ``A[0]``."""
+    return _fractional("invsqrtm", A, -0.5, hermitian)
 
 
-def logm(A: Tensor) -> Tensor:
-    """The Hermitian L(t) with ``expm(L(t)) = A(t)``. The requirements are those of `sqrtm`."""
-    A = checks.symmetric("logm", "A", A)
-    return log_or_power(A, None, *spectrum("logm", A, DEFINITE), None)
+def logm(A: Tensor, *, hermitian: bool = True) -> Tensor:
+    """The principal L(t) with ``expm(L(t)) = A(t)``. The requirements are those of `invsqrtm`."""
+    return _fractional("logm", A, None, hermitian)
 
 
-def powm(A: Tensor, p: float) -> Tensor:
-    """The power ``A(t) ** p`` of the symmetric (Hermitian) part of A, for a real number p.
+def powm(A: Tensor, p: float, *, hermitian: bool = True) -> Tensor:
+    """The power ``A(t) ** p``, for a real number p. A and ``hermitian`` are as in `sqrtm`.
 
     Raises:
-        torch.linalg.LinAlgError: p is no integer and some ``A[0]`` is not positive definite, or p
-            is a negative integer and some ``A[0]`` is singular, or a fractional power overflows.
+        torch.linalg.LinAlgError: p is negative and some ``A[0]`` is singular, or p is no integer
+            and `sqrtm` would raise, or a fractional power overflows.
     """
-    A, p = checks.symmetric("powm", "A", A), _exponent(p)
-    if p in (0.5, -0.5):
-        return _root("powm", A, inverted=p < 0)
+    p = _exponent(p)
     whole = math.floor(p)
     if p != whole:
-        return log_or_power(A, None, *spectrum("powm", A, DEFINITE), p)
+        return _fractional("powm", A, p, hermitian)
+    A = _matrix("powm", A, hermitian)
     if whole == 0:
         return _identity(A)
+    if not hermitian:
+        return power(A.clone() if p > 0 else lu.inverse(A, "powm"), abs(whole), product)
     base = symmetric_part(A, "powm") if p > 0 else inverse(A, *spectrum("powm", A, INVERTIBLE))
-    return hermitian(power(base, abs(whole), product))
+    return symmetry.hermitian(power(base, abs(whole), product))
 
 
 def expm(A: Tensor) -> Tensor:
@@ -78,17 +89,18 @@ def polar(A: Tensor) -> Polar:
     """The factors of ``A(t) = U(t) P(t)``, for A of shape ``(D, *batch, M, N)``.
 
     U has the shape of A, with orthonormal columns, or orthonormal rows if A is wide. P is the N×N
-    Hermitian square root of ``Aᴴ A``.
+    Hermitian square root of ``Aᴴ A``. If A is rank-deficient, U is the partial isometry that is
+    zero on its null space, and derivatives are those at constant rank.
 
     Raises:
-        torch.linalg.LinAlgError: the rank of some ``A[0]`` is below min(M, N).
+        torch.linalg.LinAlgError: the rank of some item changes along the series.
     """
     A = checks.series("polar", "A", A)
     wide = A.shape[-2] < A.shape[-1]
     tall = A.mH if wide else A
     U, P = polar_factors(tall, *singular_triples(tall.detach(), "polar"))
     if wide:
-        return Polar(U.mH.resolve_conj().contiguous(), hermitian(product(U, A)))
+        return Polar(U.mH.resolve_conj().contiguous(), symmetry.hermitian(product(U, A)))
     return Polar(U, P)
 
 
@@ -110,11 +122,30 @@ def spectral_projector(A: Tensor, start: int, stop: int) -> Tensor:
     return projector(A, None, *spectrum(function, A, SEPARATED, start, stop), start, stop)
 
 
-def _root(function: str, A: Tensor, inverted: bool) -> Tensor:
-    w, V = spectrum(function, A, DEFINITE)
+def _matrix(function: str, A: Tensor, hermitian: bool) -> Tensor:
+    if not isinstance(hermitian, bool):
+        raise TypeError(f"{function}: hermitian must be True or False, got {hermitian!r}.")
+    return (checks.symmetric if hermitian else checks.square)(function, "A", A)
+
+
+def _fractional(function: str, A: Tensor, p: float | None, hermitian: bool) -> Tensor:
+    """The power p, which is no integer, or the logarithm for None."""
+    given, A = A, _matrix(function, A, hermitian)
+    if not hermitian:
+        return principal(A, None, *schur(A.detach(), function), p, function)
+    if p is None or p < 0:
+        w, V = spectrum(function, A, DEFINITE)
+    else:
+        w, V = spectrum(
+            function, A, SEMIDEFINITE, given=None if given.dtype == A.dtype else given.dtype
+        )
+    if p not in (0.5, -0.5):
+        return log_or_power(A, None, w, V, p)
+    if p == 0.5 and not full_rank(w):
+        return semidefinite_root(A, None, w, V)
     s = w.sqrt()
     S = root(A, s, V)
-    return inverse(S, s, V) if inverted else S
+    return S if p == 0.5 else inverse(S, s, V)
 
 
 def _identity(A: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ _RADIUS = 0.25
 _WORST_ERROR = 2.0**-5
 
 
-def _norm(A0: Tensor) -> Tensor:
+def norm_bound(A0: Tensor) -> Tensor:
     """A bound on the spectral norm that A0 shares with its adjoint."""
     sizes = A0.abs()
     return torch.maximum(sizes.sum(-1), sizes.sum(-2)).amax(-1)
@@ -43,7 +43,7 @@ def _square(Y: Tensor, ones: Tensor) -> tuple[Tensor, Tensor]:
 
 def exponential(X: Tensor) -> Tensor:
     """exp of a multiseries."""
-    norm = _norm(X[0, 0]).nan_to_num(0, 0)
+    norm = norm_bound(X[0, 0]).nan_to_num(0, 0)
     steps = ((norm + multiseries.order(X)).log2() - math.log2(_RADIUS)).ceil().clamp(min=0)
     coefficients = [1 / math.factorial(j + 1) for j in range(_DEGREE[norm.dtype])]
     Y = multiseries.polynomial(X * torch.exp2(-steps)[:, None, None], coefficients)
@@ -60,7 +60,7 @@ def exponential(X: Tensor) -> Tensor:
 
 def _hopeless(A0: Tensor, finite: Tensor) -> Tensor:
     """The items whose norm leaves no digit, unless their structure protects them."""
-    norm, info = _norm(A0), torch.finfo(A0.dtype)
+    norm, info = norm_bound(A0), torch.finfo(A0.dtype)
     limit = _WORST_ERROR / info.eps
     hopeless = (norm > limit) & finite
     if hopeless.any():
@@ -80,12 +80,7 @@ class Exponential(Frechet):
 
     @staticmethod
     def fill(F: Tensor, A: Tensor, E: Tensor | None) -> None:
-        moves = directions(E)
-        X = A.new_zeros((2 ** len(moves), *A.shape))
-        X[0] = A
-        for index, move in enumerate(moves):
-            X[2**index] = move
-        F.copy_(exponential(X)[-1])
+        F.copy_(exponential(multiseries.assemble(A, directions(E)))[-1])
 
     @classmethod
     def compute(cls, A: Tensor, *args: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""The logarithm and the fractional powers of a positive definite series.
+"""The logarithm and the fractional powers of a positive definite or semidefinite series.
 
 All work is in the eigenbasis of coefficient 0, where the base is diagonal and known exactly.
 Terms of first order are multiplied by divided differences of f, in forms that do not cancel.
@@ -11,6 +11,7 @@ with k square roots and a Taylor polynomial for log(I + Y). No step divides by a
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from ..._series.extremes import largest, ldexp, power_of_two
 from ..._series.symmetry import hermitian
 from . import multiseries
 from .batched import from_basis, from_diagonal, into_basis
+from .deficient import least, on_the_range
 from .exponential import exponential
 from .rules import Frechet, directions
 from .steep import cancels, steep_power
@@ -46,9 +48,18 @@ def _divided_differences(w: Tensor, p: float | None) -> Tensor:
     return slope.mul_(decay.expm1().div_(decay)).mul_(p * f.unsqueeze(-1).maximum(f.unsqueeze(-2)))
 
 
+def _with_zeros(slopes: Tensor, w: Tensor, p: float) -> Tensor:
+    """Mend the divided differences at the zeros of w. Between two of them the rank is constant."""
+    null, chords = w == 0, (w ** (p - 1)).masked_fill_(w == 0, 0)
+    across = null.unsqueeze(-1) | null.unsqueeze(-2)
+    return torch.where(across, chords.unsqueeze(-1) + chords.unsqueeze(-2), slopes)
+
+
 def _logarithm(X: Tensor, w: Tensor) -> Tensor:
     roots, degree = _PLAN[w.dtype]
     logs = w.log()
+    excess = float(largest(logs.nan_to_num(0, 0, 0), (0, 1))) / -math.log(torch.finfo(w.dtype).eps)
+    roots += math.ceil(math.log2(max(excess, 1)))
     for _ in range(roots):
         w = w.sqrt()
         X = multiseries.root(X, w)
@@ -71,14 +82,14 @@ def _power(X: Tensor, w: Tensor, p: float) -> Tensor:
     return F
 
 
-def _speedup(A: Tensor, moves: Sequence[Tensor], least: Tensor) -> Tensor:
+def _speedup(A: Tensor, moves: Sequence[Tensor], lowest: Tensor) -> Tensor:
     """The powers of two, ``(D, items, 1, 1)``, of a longer unit of t for series that barely move.
 
-    No term of A gets larger than the ``least`` eigenvalue, and none of a direction than its first.
+    No term of A gets larger than the ``lowest`` eigenvalue, and none of a direction than its first.
     """
     orders = torch.arange(len(A), device=A.device).view(-1, 1, 1, 1)
     sizes = torch.stack([largest(X) for X in (A, *moves)]).log2()[..., None, None]
-    sizes[0, 0] = (least / A.shape[-1]).log2().view(-1, 1, 1)
+    sizes[0, 0] = (lowest / A.shape[-1]).log2().view(-1, 1, 1)
     room = ((sizes[:, :1] - sizes) / orders).where(sizes.isfinite() & (orders > 0), math.inf)
     return orders * room.amin((0, 1)).nan_to_num(0, 0, 0).floor().clamp(min=0)
 
@@ -111,14 +122,20 @@ class LogOrPower(Frechet):
         # Divide by the eigenvalue at which f is largest, and each direction by its own size. The
         # factor that undoes this is applied in two halves: it may be out of range on its own.
         scale = (w[:, 0] if p is not None and p < 0 else w[:, -1])[:, None, None]
+        singular = p is not None and p > 0 and not w.all()
+        if singular:
+            scale = scale.masked_fill(scale == 0, 1)
         w, half = w / scale[:, 0], scale ** (0 if p is None else p / 2)
         if D + len(moves) == 2:
             half = half / scale.sqrt()
             term = into_basis(V, moves[0][0] if moves else A[1]).mul_(half)
-            from_basis(V, term.mul_(_divided_differences(w, p).mul_(half)), F[-1])
+            slopes = _divided_differences(w, p)
+            if singular and p is not None:
+                slopes = _with_zeros(slopes, w, p)
+            from_basis(V, term.mul_(slopes.mul_(half)), F[-1])
             return
         # Terms far smaller than the base would underflow, though the factor brings them back.
-        shifts = _speedup(A, moves, w[:, 0] * scale[:, 0, 0])
+        shifts = _speedup(A, moves, least(w)[:, 0] * scale[:, 0, 0])
         if shifts.any():
             A, moves = ldexp(A, shifts), [ldexp(move, shifts) for move in moves]
         sizes = [power_of_two(largest(move, (0, 2, 3)))[:, None, None] for move in moves]
@@ -126,7 +143,7 @@ class LogOrPower(Frechet):
             half = half * (size.sqrt() / scale.sqrt())
         units = [move / size for move, size in zip(moves, sizes, strict=True)]
         X = multiseries.with_base(multiseries.in_basis(V, A / scale, units), w)
-        Y = (_logarithm(X, w) if p is None else _power(X, w, p))[-1]
+        Y = (_logarithm(X, w) if p is None else on_the_range(partial(_power, p=p), X, w, p))[-1]
         half = ldexp(half, -shifts / 2)
         Y.mul_(half).mul_(half)
         for d in range(0 if moves else 1, D):

@@ -18,6 +18,15 @@ from .batched import doubled, half_over_sums, into_basis
 _Index = tuple[int, int]
 
 
+def assemble(A: Tensor, directions: Sequence[Tensor]) -> Tensor:
+    """A + e_1 E_1 + ... + e_k E_k."""
+    X = A.new_zeros((2 ** len(directions), *A.shape))
+    X[0] = A
+    for index, E in enumerate(directions):
+        X[2**index] = E
+    return X
+
+
 def in_basis(V: Tensor, A: Tensor, directions: Sequence[Tensor] = ()) -> Tensor:
     """The Hermitian part of Vᴴ (A + e_1 E_1 + ... + e_k E_k) V, with zeros for the base."""
     X = A.new_zeros((2 ** len(directions), *A.shape))

@@ -19,9 +19,11 @@ from .batched import doubled, from_basis, from_diagonal
 from .rules import Frechet, directions
 
 
-def _project(X: Tensor, w: Tensor, m: Tensor) -> Tensor:
+def project(X: Tensor, w: Tensor, m: Tensor) -> Tensor:
+    """Onto the eigenvectors with m = 1, for a multiseries with base diag(w)."""
     P = multiseries.with_base(X.new_empty(X.shape), m)
-    half_sign = (1 - m - m.unsqueeze(-1)) / 2
+    m = m.unsqueeze(-2)
+    half_sign = (1 - m - m.mT) / 2
     H = (w.unsqueeze(-2) - w.unsqueeze(-1)).reciprocal_().masked_fill_(half_sign != 0, 0)
     for index, pairs in multiseries.splits(X):
         AP, PP = X[index] * m, torch.zeros_like(X[index])
@@ -50,7 +52,7 @@ class Projector(Frechet):
             from_diagonal(V, m, F[0])
             if len(A) == 1:
                 return
-        P = _project(multiseries.in_basis(V, A, directions(E)), w, m)[-1]
+        P = project(multiseries.in_basis(V, A, directions(E)), w, m)[-1]
         for d in range(1 if E is None else 0, len(A)):
             from_basis(V, P[d], F[d])
 

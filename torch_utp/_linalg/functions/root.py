@@ -3,6 +3,7 @@
 Both take the eigendecomposition of coefficient 0 as a hint, and run their recurrence in its basis.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 from torch import Tensor
@@ -12,7 +13,9 @@ from ..._runtime.operator import Context, save
 from ..._series.symmetry import hermitian
 from ..matmul.rules import product
 from . import multiseries
-from .batched import Batched, from_basis, from_diagonal
+from .batched import Batched, doubled, from_basis, from_diagonal, half_over_sums, sandwich
+from .deficient import on_the_range
+from .rules import Frechet, directions
 from .sylvester import sylvester
 
 
@@ -47,6 +50,27 @@ class Root(Batched):
         return sylvester(S_bar, *saved, 1), None, None
 
 
+class SemidefiniteRoot(Frechet):
+    """`Root` at constant rank, for an A[0] = V diag(w) Vᴴ that may be singular."""
+
+    schema = "semidefinite_root(Tensor A, Tensor? E, Tensor w, Tensor V) -> Tensor"
+
+    @staticmethod
+    def fill(F: Tensor, A: Tensor, E: Tensor | None, w: Tensor, V: Tensor) -> None:
+        w, V, moves = w[0], V[0], directions(E)
+        if not moves:
+            from_diagonal(V, w.sqrt(), F[0])
+        if len(A) + len(moves) == 2:
+            H = half_over_sums(w.sqrt()).nan_to_num_(math.nan, 0)
+            term = doubled(sandwich(V.mH, moves[0][0] if moves else A[1])).mul_(H)
+            (sandwich if moves else from_basis)(V, term, F[-1])
+        elif len(A) + len(moves) > 2:
+            X = multiseries.in_basis(V, A, moves)
+            S = on_the_range(lambda X, w: multiseries.root(X, w.sqrt()), X, w, 0.5)[-1]
+            for d in range(0 if moves else 1, len(A)):
+                from_basis(V, S[d], F[d])
+
+
 class Inverse(Batched):
     """X = A⁻¹ with A[0] = V diag(w) Vᴴ, so dX = −X dA X."""
 
@@ -72,4 +96,5 @@ class Inverse(Batched):
 
 
 root = register(Root)
+semidefinite_root = register(SemidefiniteRoot)
 inverse = register(Inverse)

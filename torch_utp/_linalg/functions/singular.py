@@ -12,9 +12,10 @@ from torch import Tensor
 from ..._runtime.batches import flat
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
+from ..._runtime.thresholds import rank_rtol
 from ..._series.extremes import largest, power_of_two
 from ..svd.guess import guess_svd
-from .spectrum import require_invertible
+from .deficient import noise, require_constant_rank
 
 
 def _through_gram(A: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -33,8 +34,20 @@ def _through_lapack(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return Q.masked_fill(bad, torch.nan), s * scale[:, 0], Vh.mH.masked_fill(bad, torch.nan)
 
 
+def _doubtful(s: Tensor, rows: int) -> Tensor:
+    return s.amin(-1) <= rank_rtol(s.dtype, rows) * s[:, 0]
+
+
+def _settle(A0: Tensor, Q: Tensor, s: Tensor, V: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The decomposition with exact zeros for the values that are noise."""
+    s, order = s.masked_fill(noise(A0, Q, s, V, s.dtype, False), 0).sort(
+        descending=True, stable=True
+    )
+    return Q.take_along_dim(order.unsqueeze(-2), -1), s, V.take_along_dim(order.unsqueeze(-2), -1)
+
+
 class Singular(Decision):
-    """Q, s and V, each with one coefficient, for a square or tall A of full rank."""
+    """Q, s and V, each with one coefficient, for a square or tall A of constant rank."""
 
     schema = "singular_triples(Tensor A, str function) -> (Tensor, Tensor, Tensor)"
     batch_axes = (1, 1, 1)
@@ -49,14 +62,20 @@ class Singular(Decision):
     def compute(A: Tensor, function: str) -> tuple[Tensor, Tensor, Tensor]:
         if A.numel() == 0:
             return Singular.fake(A)
-        A0 = flat(A[:1])[0]
+        A0, M = flat(A[:1])[0], A.shape[-2]
         Q, s, V, rest = _through_gram(A0)
         allowed = (8 + A.shape[-1]) * torch.finfo(s.dtype).eps * s[0, :, 0]
-        (redo,) = (~(rest < allowed)).nonzero(as_tuple=True)
+        (redo,) = (~(rest < allowed) | _doubtful(s[0], M)).nonzero(as_tuple=True)
         if len(redo) > 0:
             Q[0, redo], s[0, redo], V[0, redo] = _through_lapack(A0[redo])
+            redo = redo[_doubtful(s[0, redo], M)]
+        if len(redo) > 0:
+            Q[0, redo], s[0, redo], V[0, redo] = _settle(
+                A0[redo], Q[0, redo], s[0, redo], V[0, redo]
+            )
         Q, s, V = (X.view(1, *A.shape[1:-2], *X.shape[2:]) for X in (Q, s, V))
-        require_invertible(function, A, s[0])
+        if len(redo) > 0 and len(A) > 1:
+            require_constant_rank(function, A, Q, s, V)
         return Q, s, V
 
 
