@@ -42,3 +42,14 @@ def hermitian_product(C: Tensor, A: Tensor, B: Tensor) -> Tensor:
         if panel.start > 0:
             C[:, panel, : panel.start] = C[:, : panel.start, panel].mH
     return C
+
+
+def overlap(C: Tensor, X: Tensor, Y: Tensor, beta: int = 0, alpha: float = 1) -> Tensor:
+    """C = beta C + alpha Xᴴ Y. Long columns go in panels, as equal terms leave errors like M."""
+    rows = max(512, 16 * X.shape[-1])
+    stop = X.shape[-2] // rows * rows
+    if stop <= rows:
+        return C.baddbmm_(X.mH, Y, beta=beta, alpha=alpha)
+    left, right = (Z[:, :stop].unflatten(1, (-1, rows)) for Z in (X, Y))
+    C.baddbmm_(X[:, stop:].mH, Y[:, stop:], beta=beta, alpha=alpha)
+    return C.add_((left.mH @ right).sum(1), alpha=alpha)

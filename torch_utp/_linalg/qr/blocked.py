@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..._runtime.backends.choice import backend_for
 from ..._runtime.codes import Signs, Status
 from ..._runtime.thresholds import rank_rtol
 from ..._series.arithmetic import flip
 from ..._series.extremes import check_overflow, largest, may_hold, not_finite, power_of_two, spoil
-from ..._series.products import convolve, times_upper
+from ..._series.products import convolve, overlap, times_upper
 from ..._series.symmetry import hermitian
 
 
@@ -27,6 +28,32 @@ def qr(A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
 
 
 def _factor(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
+    """Some LAPACKs lose digits in proportion to a column's length, so long ones go in panels.
+
+    Each panel is replaced by its R. The first N rows stay, which keeps the signs of the whole.
+    """
+    batch, M, N = A0.shape
+    # The test of rank allows for sums over M/16 rows. Only narrow panels gain by being shorter.
+    narrow = N <= 32
+    rows = max(64, 4 * N) if narrow else max(4 * N, M // 16)
+    count = (M - N) // rows
+    if count == 0:
+        return _lapack(A0, Q0, R0, signs)
+    stop = N + count * rows
+    panels = A0[:, N:stop].reshape(1, -1, rows, N)
+    Q, R = panels.new_empty(panels.shape), panels.new_empty(1, batch * count, N, N)
+    if narrow and (kernels := backend_for("qr", panels, None)):
+        kernels.qr(panels, Q, R, R.new_empty(batch * count, dtype=torch.int32), signs)
+    else:
+        _lapack(panels[0], Q[0], R[0], signs)
+    stack = torch.cat([A0[:, :N], R.view(batch, -1, N), A0[:, stop:]], 1)
+    inner = torch.empty_like(stack)
+    _factor(stack, inner, R0, signs)
+    Q0[:, :N], turns, Q0[:, stop:] = inner.split([N, count * N, M - stop], 1)
+    Q0[:, N:stop] = torch.bmm(Q[0], turns.reshape(-1, N, N)).view(batch, -1, N)
+
+
+def _lapack(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
     N = A0.shape[-1]
     # Not every LAPACK guards its norms, so the columns are scaled, unless we can see that no square
     # came near the ends of the range.
@@ -66,9 +93,9 @@ def _lift(A: Tensor, Q: Tensor, R: Tensor, inverse: Tensor) -> None:
         for k in range(1, d):
             times_upper(rest, Q[d - k], R[k], beta=1, alpha=-1)
         W = times_upper(Q[d], rest, inverse)
-        torch.bmm(Q[0].mH, W, out=Y)
+        overlap(Y, Q[0], W)
         for k in range(1, d // 2 + 1):
-            Y.baddbmm_(Q[k].mH, Q[d - k], alpha=0.5 if 2 * k == d else 1)
+            overlap(Y, Q[k], Q[d - k], beta=1, alpha=0.5 if 2 * k == d else 1)
         torch.add(Y, Y.mH, out=U).triu_().diagonal(0, -2, -1).mul_(0.5)
         times_upper(R[d], U, R[0], both=True)
         times_upper(W, Q[0], U, beta=1, alpha=-1)
@@ -103,7 +130,11 @@ def qr_pullback(
     R, Q_bar = R.triu(), Q_bar.contiguous()
     inverse = _inverse(R[0])
     deficient = _deficient(R[0], inverse, Q.shape[-2])
-    Y = hermitian(convolve(R_bar.triu(), R.mH).sub_(convolve(Q.mH, Q_bar)), "U")
+    Y = convolve(R_bar.triu(), R.mH)
+    for d in range(len(Q)):
+        for k in range(d + 1):
+            overlap(Y[d], Q[k], Q_bar[d - k], beta=1, alpha=-1)
+    Y = hermitian(Y, "U")
     _divide(convolve(Q, Y).add_(Q_bar), R.mH, inverse.mH, A_bar)
     if flipped:
         A_bar.copy_(flip(A_bar))
