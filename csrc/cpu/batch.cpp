@@ -25,7 +25,12 @@ struct alignas(64) Share {
   std::int64_t end;
 };
 
+void Schedule::poll() const {
+  if (watch.ends(own)) throw Interrupted();
+}
+
 bool Schedule::advance() {
+  poll();
   for (; finished < count; ++finished) {
     Share& share = shares[(own + finished) % count];
     begin = share.next.fetch_add(chunk, std::memory_order_relaxed);
@@ -99,7 +104,8 @@ void prefer_huge_pages([[maybe_unused]] std::uintptr_t address,
 #endif
 }
 
-void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout, int threads) {
+bool run_batch(const Job& job, int instruction_set, std::optional<Layout> layout, int threads,
+               Question interrupted) {
   const Shape s = job.shape;
   // Offsets within one item's workspace are ints. No kernel holds more than eight series.
   const double entries = (double(s.M) + s.N + 32) * (double(s.N) + s.K + 32);
@@ -113,8 +119,9 @@ void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
   const double group_cost =
       s.D * (s.D + 3.0) * (s.M + 2.0) * (s.N + 2.0) * (s.K + 2.0) / (plan.group == 1 ? 4 : 1);
   const std::int64_t groups = ceiling(job.batch, plan.group);
-  const std::int64_t chunk = plan.group * std::max(std::int64_t(6e4 / group_cost) + 1,
-                                                   groups / (64 * std::int64_t(threads)));
+  // A large batch takes larger chunks, but none so long that an interrupt would have to wait.
+  const double even = std::min(groups / (64.0 * threads), 1e8 / group_cost);
+  const std::int64_t chunk = plan.group * std::int64_t(std::max(6e4 / group_cost + 1, even));
   threads = int(std::min<std::int64_t>(threads, ceiling(job.batch, chunk)));
 
   const std::int64_t fast_bytes = whole_pages(plan.fast_bytes);
@@ -127,7 +134,8 @@ void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
     shares[k].next = groups * k / threads * plan.group;
     shares[k].end = std::min(groups * (k + 1) / threads * plan.group, job.batch);
   }
-  const auto work = [&](int thread) {
+  Watch watch(interrupted);
+  const auto work = [&](int thread, int team) {
     char* const fast = base + thread * thread_bytes;
 #ifdef __SANITIZE_ADDRESS__
     // Let ASan see an overrun into the rest of an arena's last page.
@@ -137,17 +145,22 @@ void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
 #endif
     // The padding of rows is computed along, and stale subnormal numbers there would be slow.
     if (plan.group == 1) std::memset(fast, 0, plan.fast_bytes);
-    Schedule schedule = {shares.get(), threads, thread, chunk};
-    plan.run(job, schedule, fast, fast + fast_bytes);
+    Schedule schedule = {shares.get(), threads, thread, chunk, watch};
+    try {
+      plan.run(job, schedule, fast, fast + fast_bytes);
+    } catch (const Interrupted&) {
+    }
+    watch.finish(thread, team);
   };
 #ifdef _OPENMP
   if (threads > 1) {
 #pragma omp parallel num_threads(threads)
-    work(omp_get_thread_num());
-    return;
+    work(omp_get_thread_num(), omp_get_num_threads());
+    return !watch.ended();
   }
 #endif
-  work(0);
+  work(0, 1);
+  return !watch.ended();
 }
 
 }  // namespace utp

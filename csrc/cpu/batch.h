@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "plan.h"
+#include "watch.h"
 
 namespace utp {
 
@@ -18,6 +19,8 @@ void prefer_huge_pages(std::uintptr_t address, std::int64_t bytes);
 
 // Runs a job with the instruction set at that index. Without a layout, the faster one is chosen.
 // Throws std::bad_alloc, before any work starts, if the workspace cannot be had.
-void run_batch(const Job& job, int instruction_set, std::optional<Layout> layout, int threads);
+// Returns false if `interrupted`, which a long call asks now and then, has ended it early.
+bool run_batch(const Job& job, int instruction_set, std::optional<Layout> layout, int threads,
+               Question interrupted);
 
 }  // namespace utp

@@ -21,7 +21,7 @@ template <class Tag, class Team, class T, class Io>
 void run_items(const Job& job, Shape shape, Schedule& schedule, void* fast, void* rare) {
   Workspace<Team, T> space = {{static_cast<T*>(fast)}, {static_cast<T*>(rare)}};
   const typename Tag::template For<Team, T> kernel(shape, space);
-  Lookahead ahead;
+  Lookahead ahead(schedule);
   while (schedule.advance())
     for (std::int64_t item = schedule.begin; item < schedule.end; item += sizeof(T) / sizeof(R))
       kernel.run(Team{{}, ahead}, Io{job, item, ahead}, job);

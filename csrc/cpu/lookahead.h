@@ -9,11 +9,19 @@
 #include <cstdint>
 
 #include "bundle.h"
+#include "schedule.h"
 
 namespace utp::UTP_TARGET {
 
 class Lookahead {
  public:
+  explicit Lookahead(const Schedule& schedule) : schedule_(schedule) {}
+
+  // One item of very high order can take minutes, so its long convolutions can be interrupted.
+  void before_product(int terms) const {
+    if (__builtin_expect(terms > 64, 0)) schedule_.poll();
+  }
+
   // Queues as many bytes again, which follow these.
   void expect(const void* data, std::int64_t bytes) {
     if (bytes > kLongest) return;
@@ -44,6 +52,7 @@ class Lookahead {
     std::uintptr_t begin, end;
   };
 
+  const Schedule& schedule_;
   Stretch current_ = {0, 0};
   unsigned queued_ = 0, taken_ = 0;
   Stretch queue_[kCapacity];

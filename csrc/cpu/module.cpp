@@ -19,8 +19,15 @@ PYBIND11_MODULE(_cpu, module) {
   });
   module.def("run", [](const py::tuple& fields, int instruction_set, int layout, int threads) {
     const utp::Job job = utp::read_job(fields);
-    const py::gil_scoped_release unlocked;
-    utp::run_batch(job, instruction_set,
-                   layout < 0 ? std::nullopt : std::optional(utp::Layout(layout)), threads);
+    const auto chosen = layout < 0 ? std::nullopt : std::optional(utp::Layout(layout));
+    const auto interrupted = [] {
+      const py::gil_scoped_acquire locked;
+      return PyErr_CheckSignals() != 0;
+    };
+    const auto run = [&] {
+      const py::gil_scoped_release unlocked;
+      return utp::run_batch(job, instruction_set, chosen, threads, interrupted);
+    };
+    if (!run()) throw py::error_already_set();
   });
 }

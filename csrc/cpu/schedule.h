@@ -9,6 +9,10 @@
 namespace utp {
 
 struct Share;
+class Watch;
+
+// Thrown out of a kernel when the caller has asked for the call to end.
+struct Interrupted {};
 
 // One thread's way through the shares. Its methods stay out of the header, which is compiled for
 // several instruction sets.
@@ -16,11 +20,15 @@ struct Schedule {
   Share* shares;
   int count, own;
   std::int64_t chunk;
+  Watch& watch;
   int finished = 0;
   std::int64_t begin = 0, end = 0;
 
   // Claims the next items [begin, end). Returns false when the batch is done.
   bool advance();
+
+  // Throws Interrupted if the call is to end.
+  void poll() const;
 };
 
 }  // namespace utp

@@ -27,6 +27,7 @@ struct TinyTeam : SerialTeam<Pack<R>> {
 
   __attribute__((always_inline)) void multiply(const Product<P>& p) const {
     constexpr int kRows = N * (N + 1) < kRegisters ? N : 4 * N < kRegisters ? 3 : 2;
+    ahead.before_product(p.terms);
     if (p.rows == N) {
       UTP_UNROLL for (int top = 0; top < N; top += kRows) multiply_rows<kRows>(p, top, N);
     } else {

@@ -57,6 +57,7 @@ struct VectorTeam : SerialTeam<T> {
   }
 
   __attribute__((always_inline)) void multiply(const Product<T>& product) const {
+    ahead.before_product(product.terms);
     Tiles<T>::multiply(product, ahead);
   }
 
