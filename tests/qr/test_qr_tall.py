@@ -36,7 +36,7 @@ def test_the_gradient_of_long_columns_is_torchs(dtype):
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_long_columns_at_extreme_scales(scale):
     A = scale * torch.randn(2, 2, 50_000, 3)
-    assert_qr(A, *torch_utp.qr(A), 1)
+    assert_qr(A, *torch_utp.qr(A))
 
 
 @pytest.mark.parametrize("precision", [torch.complex64, torch.complex128])

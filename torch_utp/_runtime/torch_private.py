@@ -151,7 +151,7 @@ def skip_frames(function: Callable[..., Any]) -> None:
 # The public one imports the compiler, which takes seconds.
 disable_dynamo = getattr(torch, "_disable_dynamo", torch.compiler.disable)
 
-# Only jet needs the rest. Nothing here may run before jet does.
+# Only jet needs the rest. On an untested release, nothing here may run before jet does.
 
 OpOverload = _find("OpOverload", "torch._ops")
 OpOverloadPacket = _find("OpOverloadPacket", "torch._ops")
