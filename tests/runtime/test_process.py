@@ -101,10 +101,10 @@ for threads in 1, 2:
     torch.set_num_threads(threads)
     stops(torch_utp.eigh, A)
     stops(torch_utp.qr, A[:, :1])
-    # A huge batch of quick items, all in one matrix's memory but for the status.
-    X, Q, R = (A[:40, :1].clone().expand(-1, 10**6, -1, -1) for _ in range(3))
-    info = torch.full((10**6,), -1, dtype=torch.int32)
-    stops(cpu.BEST.qr, X, Q, R, info, 0)
+    # A large batch of quick items.
+    X, w = A[:40, :1].expand(-1, 10**5, -1, -1), torch.empty(40, 10**5, 16)
+    info = torch.full((10**5,), -1, dtype=torch.int32)
+    stops(cpu.BEST.eigh, X, w, None, info, None, None, 0.0, False)
     assert (info == -1).any()
 assert torch.equal(torch_utp.eigvalsh(A[:2])[0, 0], torch.arange(1.0, 17))
 """)
