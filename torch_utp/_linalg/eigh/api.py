@@ -13,6 +13,7 @@ from ..lu.rules import solve_lower, solve_upper
 from . import block_rules, rules, ties
 from .generalized import close_ties
 from .signs import phases
+from .subset_rules import eigh_subset
 
 
 def eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh:
@@ -39,7 +40,13 @@ def eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh
     return Eigh(w, _series.multiply(V, phases(V)))
 
 
-def eigh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Eigh:
+def eigh(
+    A: Tensor,
+    UPLO: str | None = None,
+    *,
+    rtol: float | None = None,
+    subset_by_index: tuple[int, int] | None = None,
+) -> Eigh:
     """The Taylor coefficients of w(t) and V(t) in ``A(t) V(t) = V(t) diag(w(t))``.
 
     Eigenvalues ascend, and ties are ordered by their later coefficients. In each column of
@@ -50,11 +57,16 @@ def eigh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Ei
         UPLO: "L" or "U" to read only that triangle. By default the symmetric part is read.
         rtol: eigenvalues at most this far apart, relative to the largest, are tied. By default
             those are tied that only rounding errors part.
+        subset_by_index: (lo, hi) for only those pairs, both ends included. Ties among the others
+            then draw no warning.
 
     Raises:
         torch.linalg.LinAlgError: the iteration on some ``A[0]`` did not converge.
     """
-    w, V, _, _ = rules.eigh(*arguments("eigh", A, UPLO, rtol), True)
+    given = arguments("eigh", A, UPLO, rtol)
+    if subset_by_index is not None:
+        return Eigh(*eigh_subset(*given, *index_range("eigh", subset_by_index, A))[:2])
+    w, V, _, _ = rules.eigh(*given, True)
     return Eigh(w, V)
 
 
@@ -68,9 +80,18 @@ def eigh_ex(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) ->
     return EighEx(*rules.eigh(*arguments("eigh_ex", A, UPLO, rtol), False))
 
 
-def eigvalsh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Tensor:
-    """The eigenvalues of `eigh`, of shape ``(D, *batch, N)``."""
-    return rules.eigvalsh(*arguments("eigvalsh", A, UPLO, rtol), True)[0]
+def eigvalsh(
+    A: Tensor,
+    UPLO: str | None = None,
+    *,
+    rtol: float | None = None,
+    subset_by_index: tuple[int, int] | None = None,
+) -> Tensor:
+    """The eigenvalues of `eigh`, of shape ``(D, *batch, N)`` or those of the subset."""
+    given = arguments("eigvalsh", A, UPLO, rtol)
+    if subset_by_index is not None:
+        return eigh_subset(*given, *index_range("eigvalsh", subset_by_index, A))[0]
+    return rules.eigvalsh(*given, True)[0]
 
 
 def eigvalsh_ex(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> EigvalshEx:
@@ -126,3 +147,17 @@ def arguments(
             "to read one triangle, or None for the symmetric part."
         )
     return A, UPLO and UPLO.upper(), ties.tolerance(function, rtol)
+
+
+def index_range(function: str, subset: tuple[int, int], A: Tensor) -> tuple[int, int]:
+    """The start and the stop of ``subset_by_index``."""
+    if not isinstance(subset, tuple | list) or len(subset) != 2:
+        raise TypeError(f"{function}: subset_by_index must be a pair (lo, hi), got {subset!r}.")
+    lo, hi = (checks.count(function, "subset_by_index", index, 0) for index in subset)
+    N = A.shape[-1]
+    if not lo <= hi < N:
+        raise ValueError(
+            f"{function}: subset_by_index={tuple(subset)} must satisfy lo <= hi < {N}, as both "
+            f"ends are included. The largest pair is ({N - 1}, {N - 1})."
+        )
+    return lo, hi + 1

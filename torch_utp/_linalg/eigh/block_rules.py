@@ -30,7 +30,8 @@ class BlockEigh(Operator):
     @staticmethod
     def tangent(ctx: Context, saved: Sequence[Tensor], dA: Tensor, *_: None) -> Derivatives:
         A, L, V = saved
-        B, dV = eigenbasis.tangents(hermitian(A), L, V, hermitian(dA), ctx.rtol, False, True)
+        solve = eigenbasis.solver(hermitian(A), L, V, ctx.rtol, False, True)
+        B, dV = eigenbasis.tangents(V, hermitian(dA), solve)
         return inside_blocks(B, L, ctx.rtol), dV, None
 
     @staticmethod
@@ -39,8 +40,8 @@ class BlockEigh(Operator):
     ) -> Derivatives:
         A, L, V = saved
         L_bar = torch.zeros_like(L) if L_bar is None else inside_blocks(L_bar, L, ctx.rtol)
-        A_bar = eigenbasis.cotangent(hermitian(A), L, V, L_bar, V_bar, ctx.rtol, False, True)
-        return A_bar, None, None
+        solve = eigenbasis.solver(hermitian(A), L, V, ctx.rtol, False, True)
+        return eigenbasis.cotangent(V, L_bar, V_bar, solve), None, None
 
 
 _block_eigh = register(BlockEigh)

@@ -1,5 +1,7 @@
 """The reduced resolvent and the pullback of eigh, as derived in csrc/core/eigh/pullback.h."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -16,10 +18,22 @@ def _status(w0: Tensor, rtol: float) -> Tensor:
     return ties.within(w0, gap_rtol(w0.dtype, 2) if rtol < 0 else rtol).any(-1) * Status.TIED
 
 
-def _lift(
-    A: Tensor, w: Tensor, V: Tensor, R: Tensor, Z: Tensor, tied: Tensor, L: Tensor | None
+class Frame(NamedTuple):
+    """All eigenpairs of coefficient 0, the first that is lifted, and the rule for ties."""
+
+    spectrum: Tensor
+    basis: Tensor
+    start: int
+    rtol: float
+
+
+def lift(
+    A: Tensor, w: Tensor, V: Tensor, R: Tensor, Z: Tensor, frame: Frame, L: Tensor | None
 ) -> None:
-    H = (w[0].unsqueeze(-2) - w[0].unsqueeze(-1)).reciprocal_().masked_fill_(tied, 0)
+    chosen = slice(frame.start, frame.start + w.shape[-1])
+    tied = ties.mask(frame.spectrum, frame.rtol)[..., chosen]
+    H = (w[0].unsqueeze(-2) - frame.spectrum.unsqueeze(-1)).reciprocal_().masked_fill_(tied, 0)
+    tied = tied[:, chosen]
     distinct = tied.is_cpu and int(tied.sum()) == w[0].numel()
     if distinct:
         R = R - _series.multiply(V, _series.multiply(V.conj(), R).sum(-2, keepdim=True))
@@ -33,13 +47,13 @@ def _lift(
                 rest.addcmul_(Z[d - k], w[k].unsqueeze(-2), value=-1)
             else:
                 rest.baddbmm_(Z[d - k], L[k], alpha=-1)
-        Y = torch.bmm(V[0].mH, rest).mul_(H)
+        Y = torch.bmm(frame.basis.mH, rest).mul_(H)
         for k in range(1, d + 1):
             if distinct:
-                Y.diagonal(0, -2, -1).sub_(torch.linalg.vecdot(V[k], Z[d - k], dim=-2))
+                Y[:, chosen].diagonal(0, -2, -1).sub_(torch.linalg.vecdot(V[k], Z[d - k], dim=-2))
             else:
-                Y.sub_(torch.bmm(V[k].mH, Z[d - k]).masked_fill_(~tied, 0))
-        torch.bmm(V[0], Y, out=Z[d])
+                Y[:, chosen].sub_(torch.bmm(V[k].mH, Z[d - k]).masked_fill_(~tied, 0))
+        torch.bmm(frame.basis, Y, out=Z[d])
 
 
 def resolve(
@@ -53,7 +67,7 @@ def resolve(
     L: Tensor | None = None,
 ) -> None:
     """L, if given, is the block diagonal series whose diagonal is w."""
-    _lift(A, w, V, R, Z, ties.mask(w[0], rtol), L)
+    lift(A, w, V, R, Z, Frame(w[0], V[0], 0, rtol), L)
     info.copy_(_status(w[0], rtol))
 
 
@@ -71,7 +85,7 @@ def eigh_backward(
     info.copy_(_status(w[0], rtol))
     T = _series.multiply(V, _series.flip(w_bar.unsqueeze(-2)))
     if V_bar is not None:
-        _lift(hermitian(A, uplo), w, V, _series.flip(V_bar), A_bar, ties.mask(w[0], rtol), None)
+        lift(hermitian(A, uplo), w, V, _series.flip(V_bar), A_bar, Frame(w[0], V[0], 0, rtol), None)
         T.add_(A_bar)
     for result, half in zip(A_bar.unbind()[::-1], convolve(T, V.mH).mul_(0.5), strict=True):
         torch.add(half, half.mH, out=result)

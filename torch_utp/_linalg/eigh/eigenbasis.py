@@ -6,6 +6,8 @@ be zero. Then dL is Vᴴ dA V inside the blocks, and dV = resolve(dA V).
 A complex column is also free up to a phase, which is pinned by holding that of its leading entry.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -15,13 +17,24 @@ from ..matmul.rules import product
 from .resolvent import resolve
 from .signs import leading_entries
 
+# `resolve`, given all but its right side.
+Solver = Callable[[Tensor], Tensor]
 
-def tangents(
-    A: Tensor, L: Tensor, V: Tensor, dA: Tensor, rtol: float, diagonal: bool, check: bool
-) -> tuple[Tensor, Tensor]:
+
+def spectrum(A: Tensor, w: Tensor, V: Tensor) -> Tensor:
+    """diag(w), plus the rest of Vᴴ A V: zero in value, but with a derivative inside a tie."""
+    diagonal = torch.eye(w.shape[-1], dtype=torch.bool, device=w.device)
+    return torch.where(diagonal, w.unsqueeze(-2).to(V.dtype), product(V.mH, A, V))
+
+
+def solver(A: Tensor, L: Tensor, V: Tensor, rtol: float, diagonal: bool, check: bool) -> Solver:
+    return lambda R: resolve(A, L, V, R, rtol, diagonal, check)
+
+
+def tangents(V: Tensor, dA: Tensor, solve: Solver) -> tuple[Tensor, Tensor]:
     """Vᴴ dA V and dV, for a Hermitian dA."""
     R = product(dA, V)
-    return product(V.mH, R), with_phase(V, resolve(A, L, V, R, rtol, diagonal, check))
+    return product(V.mH, R), with_phase(V, solve(R))
 
 
 def with_phase(V: Tensor, dV: Tensor) -> Tensor:
@@ -42,21 +55,11 @@ def without_phase(V: Tensor, V_bar: Tensor) -> Tensor:
     return V_bar - 1j * _series.divide(turn, _overlap(leading, V).real) * leading
 
 
-def cotangent(
-    A: Tensor,
-    L: Tensor,
-    V: Tensor,
-    L_bar: Tensor,
-    V_bar: Tensor | None,
-    rtol: float,
-    diagonal: bool,
-    check: bool,
-) -> Tensor:
+def cotangent(V: Tensor, L_bar: Tensor, V_bar: Tensor | None, solve: Solver) -> Tensor:
     """The Hermitian cotangent of A, for an L_bar that is zero outside the blocks."""
     T = product(V, L_bar)
     R = torch.zeros_like(T) if V_bar is None else without_phase(V, V_bar)
-    Z = resolve(A, L, V, R, rtol, diagonal, check)
-    return hermitian(product(T + Z, V.mH))
+    return hermitian(product(T + solve(R), V.mH))
 
 
 def _overlap(leading: Tensor, X: Tensor) -> Tensor:

@@ -27,9 +27,13 @@ from ..matmul.rules import product
 from . import kernels, ties
 
 
+def _blocks(L: Tensor, rtol: float) -> Tensor:
+    return ties.mask(L[:1].diagonal(0, -2, -1).real, rtol)
+
+
 def inside_blocks(X: Tensor, L: Tensor, rtol: float) -> Tensor:
     """X with zeros outside the blocks of L."""
-    return X.where(ties.mask(L[:1].diagonal(0, -2, -1).real, rtol), 0)
+    return X.where(_blocks(L, rtol), 0)
 
 
 class Resolve(Operator):
@@ -49,32 +53,40 @@ class Resolve(Operator):
         save(ctx, *tensors, output)
 
     @staticmethod
-    def tangent(ctx: Context, saved: Sequence[Tensor], *tangents: Tensor | None) -> Tensor:
-        (A, L, V, R, Z), (dA, dL, dV, dR) = saved, tangents[:4]
+    def again(ctx: Context, saved: Sequence[Tensor], R: Tensor) -> Tensor:
+        """The same map of another R."""
+        return resolve(saved[0], saved[1], saved[2], R, ctx.rtol, ctx.diagonal, False)
+
+    @staticmethod
+    def blocks(ctx: Context, saved: Sequence[Tensor]) -> Tensor:
+        return _blocks(saved[1], ctx.rtol)
+
+    @classmethod
+    def tangent(cls, ctx: Context, saved: Sequence[Tensor], *tangents: Tensor | None) -> Tensor:
+        (V, R, Z), (dA, dL, dV, dR), inside = saved[2:5], tangents[:4], cls.blocks(ctx, saved)
         terms = [] if dR is None else [dR]
         if dA is not None:
             terms.append(product(dA, Z))
         if dL is not None:
-            terms.append(-product(Z, inside_blocks(dL, L, ctx.rtol)))
+            terms.append(-product(Z, dL.where(inside, 0)))
         if dV is not None:
-            terms.append(-product(dV, inside_blocks(product(V.mH, R), L, ctx.rtol)))
-        dZ = resolve(A, L, V, sum(terms[1:], terms[0]), ctx.rtol, ctx.diagonal, False)
-        if dV is None:
-            return dZ
-        return dZ - product(V, inside_blocks(product(dV.mH, Z), L, ctx.rtol))
+            terms.append(-product(dV, product(V.mH, R).where(inside, 0)))
+        dZ = cls.again(ctx, saved, sum(terms[1:], terms[0]))
+        return dZ if dV is None else dZ - product(V, product(dV.mH, Z).where(inside, 0))
 
-    @staticmethod
-    def pullback(ctx: Context, saved: Sequence[Tensor], Z_bar: Tensor) -> Derivatives:
-        A, L, V, R, Z = saved
-        Y = resolve(A, L, V, Z_bar, ctx.rtol, ctx.diagonal, False)
+    @classmethod
+    def pullback(cls, ctx: Context, saved: Sequence[Tensor], Z_bar: Tensor) -> Derivatives:
+        (V, R, Z), Y = saved[2:5], cls.again(ctx, saved, Z_bar)
+        rest = Y, *[None] * (len(ctx.needs_input_grad) - 4)
         if not any(ctx.needs_input_grad[:3]):
-            return None, None, None, Y, None, None, None
+            return None, None, None, *rest
+        inside = cls.blocks(ctx, saved)
 
         def overlap(X1: Tensor, X2: Tensor) -> Tensor:
-            return inside_blocks(product(X1.mH, X2), L, ctx.rtol)
+            return product(X1.mH, X2).where(inside, 0)
 
         V_bar = -product(Y, overlap(R, V)) - product(Z, overlap(Z_bar, V))
-        return product(Y, Z.mH), -overlap(Z, Y), V_bar, Y, None, None, None
+        return product(Y, Z.mH), -overlap(Z, Y), V_bar, *rest
 
 
 resolve = register(Resolve)

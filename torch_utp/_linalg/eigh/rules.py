@@ -15,12 +15,6 @@ from ..matmul.rules import product
 from . import eigenbasis, kernels, ties
 
 
-def _spectrum(A: Tensor, w: Tensor, V: Tensor) -> Tensor:
-    """diag(w), plus the rest of Vᴴ A V: zero in value, but with a derivative inside a tie."""
-    diagonal = torch.eye(w.shape[-1], dtype=torch.bool, device=w.device)
-    return torch.where(diagonal, w.unsqueeze(-2).to(V.dtype), product(V.mH, A, V))
-
-
 class Eigh(Operator):
     schema = "eigh(Tensor A, str? uplo, float rtol, bool check) -> (Tensor, Tensor, Tensor, Tensor)"
     batch_axes = (1, 1, 0, 0)
@@ -38,7 +32,8 @@ class Eigh(Operator):
     def tangent(ctx: Context, saved: Sequence[Tensor], dA: Tensor, *_: None) -> Derivatives:
         A, w, V = saved
         A, dA = hermitian(A, ctx.uplo), hermitian(dA, ctx.uplo)
-        B, dV = eigenbasis.tangents(A, _spectrum(A, w, V), V, dA, ctx.rtol, True, ctx.check)
+        solve = eigenbasis.solver(A, eigenbasis.spectrum(A, w, V), V, ctx.rtol, True, ctx.check)
+        B, dV = eigenbasis.tangents(V, dA, solve)
         return B.diagonal(0, -2, -1).real.contiguous(), dV, None, None
 
     @classmethod
@@ -95,8 +90,8 @@ class EighBackward(Fused):
         if V_bar is None:
             return flip(hermitian(product(V, L_bar, V.mH)))
         A = hermitian(A, uplo)
-        L = _spectrum(A, w, V)
-        return flip(eigenbasis.cotangent(A, L, V, L_bar, flip(V_bar), rtol, True, False))
+        solve = eigenbasis.solver(A, eigenbasis.spectrum(A, w, V), V, rtol, True, False)
+        return flip(eigenbasis.cotangent(V, L_bar, flip(V_bar), solve))
 
 
 class EighPullback(Fused):

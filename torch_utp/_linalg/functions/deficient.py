@@ -18,7 +18,7 @@ from ..._series.extremes import largest, power_of_two
 from ..matmul.kernels import mm
 from ..matmul.rules import product
 from ..qr.kernels import qr
-from ..rank.rules import checked, tolerance
+from ..qr.rank_check import checked, tolerance
 from . import multiseries
 from .projector import project
 

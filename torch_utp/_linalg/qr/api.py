@@ -5,14 +5,18 @@ from torch import Tensor
 
 from ... import _series
 from ..._runtime import checks
+from ..._runtime.batches import new_info
 from ..._runtime.codes import Signs, Status
 from ...return_types import QR, QREx
 from ..matmul.rules import product
 from . import rules
 from .complement import complement, complement_pullback
+from .constant_rank import factor as factor_at_constant_rank
 
 
-def qr(A: Tensor, mode: str = "reduced", *, positive: bool = False) -> QR:
+def qr(
+    A: Tensor, mode: str = "reduced", *, positive: bool = False, constant_rank: bool = False
+) -> QR:
     """The Taylor coefficients of Q(t) and R(t) in ``A(t) = Q(t) R(t)``.
 
     Args:
@@ -20,18 +24,21 @@ def qr(A: Tensor, mode: str = "reduced", *, positive: bool = False) -> QR:
         mode: "reduced", "complete" or "r", as in `torch.linalg.qr`.
         positive: make the diagonal of R positive, and the result continuous in A. By default the
             signs are LAPACK's.
+        constant_rank: allow a deficient rank r, if the first r columns span A for every t. The
+            rows of R beyond r are zero, and derivatives are those at constant rank.
 
     Raises:
         torch.linalg.LinAlgError: a derivative is asked for, and the first min(M, N) columns of
-            some ``A[0]`` are numerically dependent.
+            some ``A[0]`` are numerically dependent. With ``constant_rank``: the leading
+            columns do not span the others.
     """
-    Q, R, _ = _factor("qr", A, mode, positive, check=True)
+    Q, R, _ = _factor("qr", A, mode, positive, True, constant_rank)
     return QR(Q, R)
 
 
 def qr_ex(A: Tensor, mode: str = "reduced", *, positive: bool = False) -> QREx:
     """`qr` that never raises on values. ``info``, of shape ``batch``, is 0 where it succeeded."""
-    return QREx(*_factor("qr_ex", A, mode, positive, check=False))
+    return QREx(*_factor("qr_ex", A, mode, positive, False, False))
 
 
 def qr_pullback(Q: Tensor, R: Tensor, Q_bar: Tensor | None, R_bar: Tensor | None) -> Tensor:
@@ -66,7 +73,7 @@ def qr_pullback(Q: Tensor, R: Tensor, Q_bar: Tensor | None, R_bar: Tensor | None
 
 
 def _factor(
-    function: str, A: Tensor, mode: str, positive: bool, check: bool
+    function: str, A: Tensor, mode: str, positive: bool, check: bool, constant_rank: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     A = checks.series(function, "A", A)
     if mode not in ("reduced", "complete", "r"):
@@ -76,7 +83,10 @@ def _factor(
         )
     M, N = A.shape[-2:]
     signs = Signs.POSITIVE if positive else Signs.LAPACK
-    if M < N:
+    if constant_rank and A.numel() > 0:
+        Q, R = factor_at_constant_rank(A, signs)
+        info = new_info(A).zero_()
+    elif M < N:
         # A non-finite entry in the last columns spoils the item, as one in the first does.
         Q, R, info = rules.qr(_series.spoiled(A[..., :M], A), signs, check)
         rest = product(Q.mH, A[..., M:])

@@ -13,11 +13,11 @@ from ..lu.api import by_columns, right_hand_side
 from ..lu.rules import solve_upper
 from ..matmul.rules import product
 from ..qr.api import qr
+from ..qr.rank_check import checked, tolerance
 from ..qr.triangular import upper_inverse
 from ..svd.api import svdvals
-from .pivoted import GOOD_ENOUGH, column_space, columns_at, leading_columns
 from .pseudoinverse import Tolerance, decompose
-from .rules import checked, tolerance
+from .rules import GOOD_ENOUGH, column_space, columns_at, leading_columns
 
 
 def qr_pivoted(A: Tensor, *, rtol: Tolerance = None) -> QRPivoted:

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..._series.arithmetic import with_value
 from ..matmul.rules import product
 from ..qr.api import qr_ex
+from ..qr.rank_check import checked, tolerance
 from ..svd import rules as svd_rules
-from .rules import checked, tolerance
 
 Tolerance = float | Tensor | None
 

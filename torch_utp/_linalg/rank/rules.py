@@ -1,99 +1,109 @@
-"""Tolerances for the rank, and the check that it stays the same along the series.
+"""QR with column pivoting, and the null space.
 
-Let the columns of Q(t) continue the numerical range of A[0]. The rank is constant if the remainder
-A − Q Qᴴ A vanishes in every coefficient. To first order an error E(t) in A leaves the remainder
-(I − Q Qᴴ) E Z, where Z(t) spans the null space. So the bound is a product of three series of norms.
+A[0] fixes the order of the columns and the rank r. Q is then the ordinary QR factor of the first r
+columns, followed by coordinate vectors that are far from their span. Both choices stay the same
+when A moves a little, so the results are smooth functions of A among the matrices of rank r.
 """
-
-import numbers
 
 import torch
 from torch import Tensor
 
 from ... import _series
+from ..._runtime.batches import flat
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
-from ..._runtime.report import where
-from ..._runtime.thresholds import rank_rtol
-from ..._series.extremes import largest
-from ..matmul.rules import product
+from ..._series.extremes import largest, power_of_two
+from ..matmul.kernels import mm
+from ..qr.api import qr
+
+# A free choice takes the first candidate that is this good, relative to the best. The share is no
+# simple fraction, so that rounding does not decide among the equal sizes of a simple matrix.
+GOOD_ENOUGH = 0.61
 
 
-def tolerance(function: str, name: str, value: float | Tensor, A: Tensor) -> Tensor:
-    """A number, or one for each batch item, in shape ``(1, *batch, 1, 1)``."""
-    batch, dtype = A.shape[1:-2], A.real.dtype
-    if not isinstance(value, Tensor):
-        if not isinstance(value, numbers.Real) or not value >= 0:
-            raise ValueError(
-                f"{function}: {name} must be a number that is not negative, got {value!r}. "
-                "Leave it out for the default."
-            )
-        return torch.full((1, *batch, 1, 1), value, dtype=dtype, device=A.device)
-    sizes = zip(reversed(value.shape), reversed(batch), strict=False)
-    if value.is_complex() or value.dim() > len(batch) or any(a != 1 and a != b for a, b in sizes):
-        raise ValueError(
-            f"{function}: {name} must be real and broadcast to the batch shape {tuple(batch)}, got "
-            f"{value.dtype} in shape {tuple(value.shape)}. Pass one number, or one for each matrix."
-        )
-    return value.detach().to(A.device, dtype).clamp(min=0).expand(batch)[None, ..., None, None]
+def _first(sizes: Tensor, share: float) -> Tensor:
+    return (sizes >= share * sizes.amax(-1, keepdim=True)).to(torch.uint8).argmax(-1)
 
 
-def _norms(X: Tensor) -> Tensor:
-    """Frobenius norms whose squares stay in range."""
-    size = largest(X).clamp(min=torch.finfo(X.dtype).tiny)
-    return size * torch.linalg.matrix_norm(X / size[..., None, None])
+class Pivoting(Decision):
+    """Gram-Schmidt on A[0]: the order of the columns, which count, and the rows that fill in."""
 
-
-class ConstantRank(Decision):
-    """Raises if the rank changes. The result is ``kept``, and is used so that compilers keep it."""
-
-    schema = (
-        "constant_rank(Tensor A, Tensor Q, Tensor Z, Tensor kept, Tensor atol, Tensor rtol,"
-        " str function) -> Tensor"
-    )
+    schema = "pivoting(Tensor A, Tensor rtol, float atol, float share) -> (Tensor, Tensor, Tensor)"
+    batch_axes = (1, 1, 1)
 
     @staticmethod
-    def compute(
-        A: Tensor, Q: Tensor, Z: Tensor, kept: Tensor, atol: Tensor, rtol: Tensor, function: str
-    ) -> Tensor:
-        if kept.all():
-            return kept.clone(memory_format=torch.contiguous_format)
-        Q = Q * kept
-        remainder = A - product(Q, product(Q.mH, A))
-        remainder -= product(Q, product(Q.mH, remainder))  # Q is orthogonal only up to rounding
-        sizes, left, right = _norms(A).cummax(0).values, _norms(Q), _norms(Z)
-        left[0] = right[0] = 1
-        errors = 4 * rank_rtol(A.dtype, max(A.shape[-2:])) * sizes
-        errors[0] += _norms(remainder[0])
-        bound = _series.multiply(_series.multiply(left, errors), right)
-        bound += torch.maximum(atol[..., 0, 0], rtol[..., 0, 0] * largest(A).cummax(0).values)
-        changes = (largest(remainder) > bound) & ~kept[..., 0, :].all(-1)
-        if changes.any():
-            failed = changes.any(0)
-            first = tuple(failed.nonzero()[0].tolist())
-            rank, order = int(kept[0][first].sum()), int(changes.movedim(0, -1)[first].nonzero()[0])
-            raise torch.linalg.LinAlgError(
-                f"torch_utp.{function}: the rank changes along the series in {where(failed)}: it "
-                f"is {rank} at t = 0, and coefficient {order} raises it. The result has no Taylor "
-                "series there. Expand at another point, or raise the tolerance if that is noise."
-            )
-        return kept.clone(memory_format=torch.contiguous_format)
+    def compute(A: Tensor, rtol: Tensor, atol: float, share: float) -> tuple[Tensor, ...]:
+        results = Pivoting.fake(A)
+        order, kept, fillers = (flat(X)[0, :, 0] for X in results)
+        W = flat(A)[0].clone()
+        items, M, N = W.shape
+        item, places = torch.arange(items, device=A.device), torch.arange(N, device=A.device)
+        order.copy_(places)
+        if A.numel() == 0:
+            return results
+        bad = ~largest(W).isfinite()
+        W[bad] = torch.eye(M, N, dtype=A.dtype, device=A.device)
+        Q, rows = W.new_zeros((items, M, min(M, N))), torch.arange(M, device=A.device)
+        taken, alive = torch.zeros_like(order, dtype=torch.bool), torch.ones_like(bad)
+        room, turns = W.real.new_ones(items, M), order + N
+        for k in range(min(M, N)):
+            scale = power_of_two(largest(W)).unsqueeze(-1)
+            sizes = (W / scale.unsqueeze(-1)).abs().square().sum(-2).sqrt() * scale
+            if k == 0:
+                threshold = (sizes.amax(-1) * rtol.reshape(-1)).clamp(min=atol)
+            alive &= bad | (sizes.masked_fill_(taken, -1).amax(-1) > threshold)
+            column = _first(torch.where(alive[:, None], sizes, ~taken), share)
+            kept[:, k], fillers[:, k] = alive, _first(room, GOOD_ENOUGH)
+            taken[item, column], turns[item, column] = True, k
+            q = W[item, :, column] / sizes[item, column, None]
+            q = torch.where(alive[:, None], q, rows == fillers[:, k, None]).unsqueeze(-1)
+            q = q - mm(Q[..., :k], mm(Q[..., :k].mH, q))
+            q = q / torch.linalg.vector_norm(q, dim=-2, keepdim=True)
+            Q[..., k], room = q[..., 0], room - q[..., 0].abs().square()
+            W.addcmul_(q, mm(q.mH, W), value=-1)[item, :, column] = 0
+        order.copy_(turns.argsort(-1))
+        return results
 
     @staticmethod
-    def fake(A: Tensor, Q: Tensor, Z: Tensor, kept: Tensor, *_: object) -> Tensor:
-        return kept.new_empty(kept.shape)
+    def fake(A: Tensor, *_: object) -> tuple[Tensor, ...]:
+        *outer, M, N = A.shape
+        K = torch.sym_min(M, N)
+        kinds = (N, torch.int64), (K, torch.bool), (K, torch.int64)
+        return tuple(A.new_empty((*outer, 1, size), dtype=dtype) for size, dtype in kinds)
 
 
-_constant_rank = register(ConstantRank)
+class LeadingColumns(Decision):
+    """The indices of as many columns as any item keeps. Their number depends on values."""
+
+    schema = "leading_columns(Tensor kept) -> Tensor"
+
+    @staticmethod
+    def compute(kept: Tensor) -> Tensor:
+        count = int(kept.sum(-1).max()) if kept.numel() else 0
+        return torch.arange(count, device=kept.device).repeat(*kept.shape[:-1], 1)
+
+    @staticmethod
+    def fake(kept: Tensor) -> Tensor:
+        if kept.is_meta:
+            raise ValueError("null_space: its shape depends on values, which meta tensors lack.")
+        count = torch.library.get_ctx().new_dynamic_size()
+        return kept.new_empty((*kept.shape[:-1], count), dtype=torch.int64)
 
 
-def checked(
-    function: str, A: Tensor, Q: Tensor, Z: Tensor, kept: Tensor, atol: Tensor, rtol: Tensor
-) -> Tensor:
-    """``kept``, which marks the columns of Q that span the range, if the rank is constant.
+_pivoting, leading_columns = register(Pivoting), register(LeadingColumns)
 
-    The coefficients of Z are as large as those of a basis of the null space.
-    """
-    if A.shape[0] == 1:
-        return kept
-    return _constant_rank(A.detach(), Q.detach(), Z.detach(), kept, atol, rtol, function)
+
+def columns_at(X: Tensor, indices: Tensor) -> Tensor:
+    return X.gather(-1, indices.expand(*X.shape[:-1], -1))
+
+
+def column_space(
+    A: Tensor, rtol: Tensor, atol: float, share: float, positive: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Q, the reordered A, its order, and the mask of the first r columns of Q."""
+    order, kept, fillers = _pivoting(A[:1].detach(), rtol, atol, share)
+    A = columns_at(A, order)
+    rows = torch.arange(A.shape[-2], device=A.device).unsqueeze(-1)
+    X = _series.spoiled(A[..., : kept.shape[-1]] * kept, A)
+    X = torch.cat([X[:1] + ((rows == fillers) & ~kept), X[1:]])
+    return qr(X, positive=positive).Q, A, order, kept

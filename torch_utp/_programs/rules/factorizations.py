@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..._engine.levels import anywhere
 from ..._engine.table import rule_for
 from ..._engine.value import Taylor
 from ..._linalg.eigh import rules as eigh_rules
-from ..._linalg.eigh.api import arguments, eigh_generalized, eigvalsh
+from ..._linalg.eigh.api import arguments, eigh_generalized, eigvalsh, index_range
+from ..._linalg.eigh.subset_rules import eigh_subset
 from ..._linalg.functions.api import expm
 from ..._linalg.matmul.rules import product
 from ..._linalg.qr.api import qr
@@ -16,8 +18,23 @@ from ...return_types import SVD, Eigh
 from .. import ties
 
 
-def tracked_eigh(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> Eigh:
+def tracked_eigh(
+    A: Tensor,
+    UPLO: str | None = None,
+    *,
+    rtol: float | None = None,
+    subset_by_index: tuple[int, int] | None = None,
+) -> Eigh:
     """`eigh`, which tells the running jet what ties have cost. So do the next two."""
+    if subset_by_index is not None:
+        given, (start, stop) = (
+            arguments("eigh", A, UPLO, rtol),
+            index_range("eigh", subset_by_index, A),
+        )
+        w, V, determined, _, _ = eigh_subset(*given, start, stop)
+        if anywhere(determined < len(A)):  # the choices in a tie involve the pairs beside the range
+            w, V = (X[..., start:stop] for X in tracked_eigh(A, UPLO, rtol=rtol))
+        return Eigh(w, V)
     w, V, _, determined = eigh_rules.eigh(*arguments("eigh", A, UPLO, rtol), True)
     return Eigh(w, ties.eigenvectors(A, w, V, rtol, determined))
 
