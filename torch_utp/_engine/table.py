@@ -10,6 +10,7 @@ from .._runtime.torch_private import OpOverload, OpOverloadPacket
 from .levels import current
 from .value import polynomials_in
 
+Axes = int | list[int] | tuple[int, ...] | None
 Rule = Callable[..., Any]
 R = TypeVar("R", bound=Rule)
 

@@ -34,7 +34,10 @@ def new(like: Tensor, *shape: int) -> Tensor:
         return _fresh(like, shape)
     try:
         storage = _take(size)
-        X = _fresh(like, shape) if storage is None else like.new_empty(0).set_(storage, 0, shape)
+        if storage is None:
+            X = _fresh(like, shape)
+        else:
+            X = like.new_empty(0).set_(storage, 0, shape)  # type: ignore[call-overload]
         _recent.append(X.untyped_storage())
         while len(_recent) > _MOST_STORAGES or sum(kept.nbytes() for kept in _recent) > MOST_BYTES:
             del _recent[0]

@@ -1,7 +1,6 @@
 """Activations and dropout."""
 
 import math
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -73,6 +72,6 @@ def _logit(x: Tensor, eps: float | None = None) -> Tensor:
 
 
 @rule_for("native_dropout")
-def _native_dropout(x: Taylor, p: float, train: Any) -> tuple[Tensor, Tensor]:
+def _native_dropout(x: Taylor, p: float, train: bool | None) -> tuple[Tensor, Tensor]:
     factor, mask = torch.native_dropout(torch.ones_like(x), p, train)
     return x * factor, mask.bool()

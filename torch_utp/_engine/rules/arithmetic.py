@@ -1,5 +1,6 @@
 """Sums, products, quotients and powers. A constant operand stays one tensor."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -32,7 +33,7 @@ def with_axes(X: Tensor, ndim: int) -> Tensor:
 
 
 @rule_for("add")
-def add(a: Any, b: Any, alpha: Any = 1) -> Taylor:
+def add(a: Any, b: Any, alpha: complex = 1) -> Taylor:
     A, B = aligned(a, b)
     if alpha != 1:
         B = B * alpha
@@ -42,12 +43,12 @@ def add(a: Any, b: Any, alpha: Any = 1) -> Taylor:
 
 
 @rule_for("sub")
-def _sub(a: Any, b: Any, alpha: Any = 1) -> Taylor:
+def _sub(a: Any, b: Any, alpha: complex = 1) -> Taylor:
     return add(a, b, -alpha)
 
 
 @rule_for("rsub")
-def _rsub(a: Any, b: Any, alpha: Any = 1) -> Taylor:
+def _rsub(a: Any, b: Any, alpha: complex = 1) -> Taylor:
     return add(b, a, -alpha)
 
 
@@ -77,7 +78,7 @@ def _reciprocal(x: Taylor) -> Tensor:
     return _div(1, x)
 
 
-def _modulo(op: Any, a: Any, b: Any) -> Taylor:
+def _modulo(op: Callable[..., Tensor], a: Any, b: Any) -> Taylor:
     a0, b0 = base_point(a), base_point(b)
     value = op(a0, b0)
     quotient = ((a0 - value) / b0).detach().round()

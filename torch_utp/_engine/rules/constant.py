@@ -1,8 +1,10 @@
 """Operators whose result does not vary with t: they read coefficient 0 and return constants."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._runtime import torch_private as private
@@ -22,7 +24,7 @@ _SHAPE_ONLY = """
 """
 
 
-def at_base_point(op: Any, *args: Any, **kwargs: Any) -> Any:
+def at_base_point(op: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Any:
     def value(x: Any) -> Tensor:
         return current.level.shared(x.coefficients[0]) if varies(x) else x
 
@@ -40,7 +42,9 @@ def _detach(x: Taylor) -> Tensor:
 
 
 @rule_for("_to_copy")
-def _to_copy(x: Taylor, *, memory_format: Any = None, **options: Any) -> Tensor:
+def _to_copy(
+    x: Taylor, *, memory_format: torch.memory_format | None = None, **options: Any
+) -> Tensor:
     if is_inexact(options.get("dtype") or x.dtype):
         return Taylor(private.TO_COPY(x.coefficients, **options))
     return at_base_point(private.TO_COPY, x, **options)

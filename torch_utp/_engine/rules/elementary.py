@@ -126,7 +126,7 @@ def _polar(radius: Tensor, angle: Tensor) -> Tensor:
     return torch.complex(radius * angle.cos(), radius * angle.sin())
 
 
-def _times_log(op: Any, log: Series, x: Any, y: Any) -> Tensor:
+def _times_log(op: Callable[..., Tensor], log: Series, x: Any, y: Any) -> Tensor:
     value = op(base_point(x), base_point(y))
     if not isinstance(y, Tensor):
         y = torch.full_like(value, y)

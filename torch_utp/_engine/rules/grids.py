@@ -10,7 +10,13 @@ from ..table import rule_for
 
 @rule_for("linspace")
 def _linspace(
-    start: Any, end: Any, steps: int, *, dtype: Any = None, device: Any = None, **_: Any
+    start: Any,
+    end: Any,
+    steps: int,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | None = None,
+    **_: object,
 ) -> Tensor:
     ends = [x for x in (start, end) if isinstance(x, Tensor)]
     if any(x.ndim for x in ends):
@@ -25,7 +31,13 @@ def _linspace(
 
 @rule_for("logspace")
 def _logspace(
-    start: Any, end: Any, steps: int, base: float = 10.0, *, dtype: Any = None, **options: Any
+    start: Any,
+    end: Any,
+    steps: int,
+    base: float = 10.0,
+    *,
+    dtype: torch.dtype | None = None,
+    **options: Any,
 ) -> Tensor:
     inexact = dtype is None or dtype.is_floating_point or dtype.is_complex
     powers = base ** _linspace(start, end, steps, dtype=dtype if inexact else None, **options)

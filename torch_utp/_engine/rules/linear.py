@@ -100,12 +100,12 @@ def _alias(x: Taylor) -> Taylor:
 
 
 @rule_for("clone")
-def _clone(x: Taylor, *, memory_format: Any = None) -> Taylor:
+def _clone(x: Taylor, *, memory_format: torch.memory_format | None = None) -> Taylor:
     return Taylor(x.coefficients.clone())
 
 
 @rule_for("view.default _unsafe_view _reshape_alias")
-def _view(x: Taylor, shape: Sequence[int], strides: Any = None) -> Taylor:
+def _view(x: Taylor, shape: Sequence[int], strides: Sequence[int] | None = None) -> Taylor:
     X = x.coefficients
     return Taylor(X.reshape(len(X), *shape))
 

@@ -1,7 +1,5 @@
 """Losses that torch's decompositions do not serve."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,7 @@ from .constant import at_base_point
 
 @rule_for("binary_cross_entropy")
 def _binary_cross_entropy(
-    p: Tensor, target: Tensor, weight: Any = None, reduction: int = 1
+    p: Tensor, target: Tensor, weight: Tensor | None = None, reduction: int = 1
 ) -> Tensor:
     """torch's decomposition checks the domain with an assertion that `vmap` cannot run."""
     at_base_point(torch.ops.aten.binary_cross_entropy, p, target)  # this checks it

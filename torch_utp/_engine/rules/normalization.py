@@ -35,17 +35,19 @@ def _last_axes(x: Tensor, shape: Sequence[int]) -> list[int]:
 @rule_for("layer_norm")
 def _layer_norm(
     x: Tensor,
-    shape: Any,
-    weight: Any = None,
-    bias: Any = None,
+    shape: Sequence[int],
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
     eps: float = 1e-5,
-    cudnn: Any = None,
+    cudnn: bool = False,
 ) -> Tensor:
     return _affine(_standardize(x, _last_axes(x, shape), eps), weight, bias)
 
 
 @rule_for("rms_norm")
-def _rms_norm(x: Tensor, shape: Any, weight: Any = None, eps: float | None = None) -> Tensor:
+def _rms_norm(
+    x: Tensor, shape: Sequence[int], weight: Tensor | None = None, eps: float | None = None
+) -> Tensor:
     if eps is None:
         eps = torch.finfo(torch.promote_types(x.dtype, torch.float32)).eps
     mean_square = x.square().mean(_last_axes(x, shape), keepdim=True)
@@ -54,7 +56,12 @@ def _rms_norm(x: Tensor, shape: Any, weight: Any = None, eps: float | None = Non
 
 @rule_for("group_norm")
 def _group_norm(
-    x: Tensor, groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5, cudnn: Any = 0
+    x: Tensor,
+    groups: int,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    eps: float = 1e-5,
+    cudnn: bool = False,
 ) -> Tensor:
     grouped = x.unflatten(1, (groups, -1)).flatten(2)
     return _affine(_standardize(grouped, [2], eps).reshape(x.shape), *_per_channel(x, weight, bias))
@@ -63,10 +70,10 @@ def _group_norm(
 @rule_for("batch_norm")
 def _batch_norm(
     x: Tensor,
-    weight: Any,
-    bias: Any,
-    mean: Any,
-    variance: Any,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    mean: Tensor | None,
+    variance: Tensor | None,
     training: bool,
     momentum: float,
     eps: float,
@@ -89,7 +96,7 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
 
 @rule_for("scaled_dot_product_attention")
 def _attention(
-    query: Taylor, key: Taylor, value: Taylor, mask: Any = None, *args: Any, **kwargs: Any
+    query: Taylor, key: Taylor, value: Taylor, mask: Tensor | None = None, *args: Any, **kwargs: Any
 ) -> Tensor:
     if mask is not None and mask.dtype == torch.bool:
         mask = torch.zeros_like(mask, dtype=query.dtype).masked_fill(~mask, -torch.inf)

@@ -94,7 +94,12 @@ def _from_zero(x: Any, order: float, dim: Any) -> Tensor:
 
 @rule_for("linalg_vector_norm norm")
 def vector_norm(
-    x: Any, order: Any = 2, dim: Any = None, keepdim: bool = False, *, dtype: Any = None
+    x: Any,
+    order: Any = 2,
+    dim: Any = None,
+    keepdim: bool = False,
+    *,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
     x, dim, order = x.to(dtype or x.dtype), dim or (), 2 if order is None else order
     if order == 0 or x.numel() == 0:
@@ -112,7 +117,12 @@ def vector_norm(
 
 @rule_for("linalg_matrix_norm")
 def _matrix_norm(
-    A: Tensor, order: Any = "fro", dim: Any = (-2, -1), keepdim: bool = False, *, dtype: Any = None
+    A: Tensor,
+    order: Any = "fro",
+    dim: Any = (-2, -1),
+    keepdim: bool = False,
+    *,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
     # torch checks the arguments, on a stand-in that needs no work.
     corner = A.detach()[(slice(1),) * A.ndim]
@@ -144,7 +154,7 @@ def _dist(a: Tensor, b: Tensor, p: float = 2) -> Tensor:
 
 
 @rule_for("cdist")
-def _cdist(a: Tensor, b: Tensor, p: float = 2, compute_mode: Any = None) -> Tensor:
+def _cdist(a: Tensor, b: Tensor, p: float = 2, compute_mode: int | None = None) -> Tensor:
     return vector_norm(a.unsqueeze(-2) - b.unsqueeze(-3), p, [-1])
 
 

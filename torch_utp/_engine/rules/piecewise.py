@@ -1,5 +1,6 @@
 """Operators that choose between branches. Coefficient 0 makes the choice for the whole series."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..._runtime import torch_private as private
 from ..recurrences import with_value
-from ..table import Rule, each_overload, rule_for
+from ..table import Axes, Rule, each_overload, rule_for
 from ..value import Taylor, base_point
 
 # From torch 2.14 on, clamp, fmax and fmin share a tie between two tensors, as maximum does, and a
@@ -70,7 +71,7 @@ def _nan_to_num(x: Taylor, *replacements: Any) -> Tensor:
     return torch.where(value.isfinite(), x, value.detach().nan_to_num(*replacements))
 
 
-def _extreme_of_two(wins: Any, a: Any, b: Any) -> Tensor:
+def _extreme_of_two(wins: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any) -> Tensor:
     """A tie gives the mean of both, and NaN wins, as in torch."""
     a0, b0 = base_point(a), base_point(b)
     winner = torch.where(wins(a0, b0) | a0.isnan(), a, b)
@@ -81,7 +82,7 @@ rule_for("maximum max.other")(partial(_extreme_of_two, torch.gt))
 rule_for("minimum min.other")(partial(_extreme_of_two, torch.lt))
 
 
-def _extreme_number(wins: Any, a: Any, b: Any) -> Tensor:
+def _extreme_number(wins: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any) -> Tensor:
     """NaN loses, as in torch."""
     a0, b0 = base_point(a), base_point(b)
     winner = torch.where(wins(a0, b0) | b0.isnan(), a, b)
@@ -92,7 +93,7 @@ rule_for("fmax")(partial(_extreme_number, torch.ge))
 rule_for("fmin")(partial(_extreme_number, torch.le))
 
 
-def _extreme(op: Any, x: Taylor, dim: Any = (), keepdim: bool = False) -> Tensor:
+def _extreme(op: Callable[..., Tensor], x: Taylor, dim: Axes = (), keepdim: bool = False) -> Tensor:
     """The mean of the series that tie for the extreme, as in torch."""
     x0 = base_point(x)
     tied = x0 == op(x0, dim, True)
@@ -105,7 +106,7 @@ rule_for("amin min.default")(partial(_extreme, torch.amin))
 
 
 @rule_for("aminmax")
-def _aminmax(x: Taylor, *, dim: Any = None, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+def _aminmax(x: Taylor, *, dim: Axes = None, keepdim: bool = False) -> tuple[Tensor, Tensor]:
     dim = () if dim is None else dim
     return x.amin(dim, keepdim), x.amax(dim, keepdim)
 
@@ -115,7 +116,7 @@ def _median(x: Taylor) -> Tensor:
     return x.flatten().median(0).values
 
 
-def _by_indices(op: Any) -> Rule:
+def _by_indices(op: Callable[..., Tensor]) -> Rule:
     """An operator that returns some entries along an axis, and their indices."""
     arguments = private.schema(op).arguments
     place = [argument.name for argument in arguments].index("dim")
@@ -138,7 +139,7 @@ each_overload(
 )
 
 
-def _max_pool(axes: int, op: Any) -> Rule:
+def _max_pool(axes: int, op: Callable[..., Tensor]) -> Rule:
     def rule(x: Taylor, *args: Any) -> tuple[Tensor, Tensor]:
         indices = op(base_point(x).detach(), *args)[1]
         flat = indices.flatten(-axes)

@@ -64,7 +64,7 @@ def _vdot(a: Tensor, b: Tensor) -> Tensor:
 
 
 @rule_for("linear")
-def _linear(x: Any, weight: Any, bias: Any = None) -> Tensor:
+def _linear(x: Any, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     if varies(x) and not varies(weight) and x.ndim > 0:
         y: Tensor = Taylor(F.linear(x.coefficients, weight))
     else:
@@ -75,7 +75,7 @@ def _linear(x: Any, weight: Any, bias: Any = None) -> Tensor:
 
 
 @rule_for("bilinear")
-def _bilinear(x: Tensor, y: Tensor, weight: Tensor, bias: Any = None) -> Tensor:
+def _bilinear(x: Tensor, y: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     product = torch.einsum("...i,oij,...j->...o", x, weight, y)
     return product if bias is None else product + bias
 
@@ -88,7 +88,7 @@ def _cross(a: Tensor, b: Tensor, *, dim: int = -1) -> Tensor:
 
 
 @rule_for("convolution")
-def _convolution(x: Any, weight: Any, bias: Any, *options: Any) -> Tensor:
+def _convolution(x: Any, weight: Any, bias: Tensor | None, *options: Any) -> Tensor:
     def convolve(signal: Tensor, kernel: Tensor) -> Tensor:
         return torch.convolution(signal, kernel, None, *options)
 

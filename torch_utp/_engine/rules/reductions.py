@@ -1,19 +1,22 @@
 """Reductions that are not linear: products, variances, and sums of exponentials."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..recurrences import with_value
-from ..table import rule_for
+from ..table import Axes, rule_for
 from ..value import Taylor, base_point
 from .norms import squared_magnitude, vector_norm
 
 
 @rule_for("prod")
-def _prod(x: Tensor, dim: int | None = None, keepdim: bool = False, *, dtype: Any = None) -> Tensor:
+def _prod(
+    x: Tensor, dim: int | None = None, keepdim: bool = False, *, dtype: torch.dtype | None = None
+) -> Tensor:
     """Multiplies in pairs, without dividing, so that zeros are no special case."""
     x = x.to(dtype or x.dtype)
     if dim is None or x.ndim == 0:
@@ -27,7 +30,7 @@ def _prod(x: Tensor, dim: int | None = None, keepdim: bool = False, *, dtype: An
     return x.movedim(0, dim) if keepdim else x[0]
 
 
-def _scan(combine: Any, x: Tensor, dim: int) -> Tensor:
+def _scan(combine: Callable[[Tensor, Tensor], Tensor], x: Tensor, dim: int) -> Tensor:
     if x.ndim == 0:
         return x
     x, reach = x.movedim(dim, 0), 1
@@ -37,17 +40,17 @@ def _scan(combine: Any, x: Tensor, dim: int) -> Tensor:
 
 
 @rule_for("cumprod")
-def _cumprod(x: Tensor, dim: int, *, dtype: Any = None) -> Tensor:
+def _cumprod(x: Tensor, dim: int, *, dtype: torch.dtype | None = None) -> Tensor:
     return _scan(torch.mul, x.to(dtype or x.dtype), dim)
 
 
-def _freedom(x: Tensor, mean: Tensor, correction: Any) -> float:
+def _freedom(x: Tensor, mean: Tensor, correction: float | None) -> float:
     return max(x.numel() // max(mean.numel(), 1) - (1 if correction is None else correction), 0)
 
 
 @rule_for("var_mean.correction")
 def _var_mean(
-    x: Taylor, dim: Any = None, *, correction: Any = None, keepdim: bool = False
+    x: Taylor, dim: Axes = None, *, correction: float | None = None, keepdim: bool = False
 ) -> tuple[Tensor, Tensor]:
     mean = x.mean(dim, keepdim=True)
     squares = squared_magnitude(x - mean).sum(dim, keepdim=keepdim)
@@ -56,7 +59,7 @@ def _var_mean(
 
 @rule_for("std_mean.correction")
 def _std_mean(
-    x: Taylor, dim: Any = None, *, correction: Any = None, keepdim: bool = False
+    x: Taylor, dim: Axes = None, *, correction: float | None = None, keepdim: bool = False
 ) -> tuple[Tensor, Tensor]:
     mean = x.mean(dim, keepdim=True)
     spread = x - mean
@@ -69,14 +72,14 @@ rule_for("var.correction")(lambda *args, **kwargs: _var_mean(*args, **kwargs)[0]
 rule_for("std.correction")(lambda *args, **kwargs: _std_mean(*args, **kwargs)[0])
 
 
-def _shift(x: Tensor, dim: Any) -> Tensor:
+def _shift(x: Tensor, dim: Axes) -> Tensor:
     """The constant to subtract so that no exponential overflows."""
     x0 = base_point(x).detach().real
     return x0.amax(dim, True).nan_to_num(0, 0, 0) if x.numel() else x0.sum(dim, True)
 
 
 @rule_for("logsumexp")
-def _logsumexp(x: Tensor, dim: Any, keepdim: bool = False) -> Tensor:
+def _logsumexp(x: Tensor, dim: Axes, keepdim: bool = False) -> Tensor:
     shift = _shift(x, dim)
     total = (x - shift).exp().sum(dim, keepdim)
     return total.log() + shift.reshape(total.shape)
@@ -117,7 +120,7 @@ def _softmax(x: Tensor, dim: int, half_to_float: bool) -> Tensor:
 
 
 @rule_for("_safe_softmax")
-def _safe_softmax(x: Tensor, dim: int, dtype: Any = None) -> Tensor:
+def _safe_softmax(x: Tensor, dim: int, dtype: torch.dtype | None = None) -> Tensor:
     """Attention's softmax, which gives zeros for a row that is masked entirely."""
     masked = base_point(x).isneginf().all(dim, True)
     return torch.where(masked, 0, torch.where(masked, 0, x).softmax(dim, dtype))
