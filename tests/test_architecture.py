@@ -9,7 +9,7 @@ import pytest
 import torch_utp
 
 PACKAGE = Path(torch_utp.__file__).parent
-TOPICS = ["matmul", "qr", "lu", "cholesky", "eigh", "svd", "rank", "functions"]
+TOPICS = ["matmul", "qr", "lu", "cholesky", "eigh", "svd", "rank", "functions", "spectral"]
 # Each place may import from itself and from those before it.
 PLACES = [
     *("_cpu", "_cuda", "return_types", "_series", "_runtime", "_engine"),

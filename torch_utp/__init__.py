@@ -25,6 +25,7 @@ from ._linalg.qr.api import qr, qr_ex, qr_pullback
 from ._linalg.qr.lift import qr_lift
 from ._linalg.qr.orthogonal import qlift
 from ._linalg.rank.api import lstsq, null_space, pinv, qr_pivoted
+from ._linalg.spectral.api import funm, low_rank, nearest_rotation, svd_funm
 from ._linalg.svd.api import svd, svdvals
 from ._programs.drivers import derivative, derivative_tensor, hessian, hvp, laplacian
 from ._programs.transform import jet, pullback
@@ -49,6 +50,7 @@ __all__ = [
     "evaluate",
     "expm",
     "from_derivatives",
+    "funm",
     "hessian",
     "hvp",
     "inv",
@@ -57,8 +59,10 @@ __all__ = [
     "laplacian",
     "linalg",
     "logm",
+    "low_rank",
     "lstsq",
     "matmul",
+    "nearest_rotation",
     "null_space",
     "pinv",
     "polar",
@@ -78,6 +82,7 @@ __all__ = [
     "spectral_projector",
     "sqrtm",
     "svd",
+    "svd_funm",
     "svdvals",
     "taylor",
 ]

@@ -7,6 +7,7 @@ from ._linalg.lu import api as _lu
 from ._linalg.one_coefficient import on_ordinary_tensors as _ordinary
 from ._linalg.qr import api as _qr
 from ._linalg.rank import api as _rank
+from ._linalg.spectral import api as _spectral
 from ._linalg.svd import api as _svd
 
 cholesky = _ordinary(_cholesky.cholesky)
@@ -15,10 +16,13 @@ eigh = _ordinary(_eigh.eigh)
 eigh_generalized = _ordinary(_eigh.eigh_generalized)
 eigvalsh = _ordinary(_eigh.eigvalsh)
 expm = _ordinary(_functions.expm)
+funm = _ordinary(_spectral.funm)
 inv = _ordinary(_lu.inv)
 invsqrtm = _ordinary(_functions.invsqrtm)
 logm = _ordinary(_functions.logm)
+low_rank = _ordinary(_spectral.low_rank)
 lstsq = _ordinary(_rank.lstsq, vectors=True)
+nearest_rotation = _ordinary(_spectral.nearest_rotation)
 null_space = _ordinary(_rank.null_space)
 pinv = _ordinary(_rank.pinv)
 polar = _ordinary(_functions.polar)
@@ -31,6 +35,7 @@ solve_triangular = _ordinary(_lu.solve_triangular)
 spectral_projector = _ordinary(_functions.spectral_projector)
 sqrtm = _ordinary(_functions.sqrtm)
 svd = _ordinary(_svd.svd)
+svd_funm = _ordinary(_spectral.svd_funm)
 svdvals = _ordinary(_svd.svdvals)
 
 __all__ = [
@@ -40,10 +45,13 @@ __all__ = [
     "eigh_generalized",
     "eigvalsh",
     "expm",
+    "funm",
     "inv",
     "invsqrtm",
     "logm",
+    "low_rank",
     "lstsq",
+    "nearest_rotation",
     "null_space",
     "pinv",
     "polar",
@@ -56,5 +64,6 @@ __all__ = [
     "spectral_projector",
     "sqrtm",
     "svd",
+    "svd_funm",
     "svdvals",
 ]

@@ -126,6 +126,7 @@ _OTHERS = """
     U.eigh(A + A.mT); U.eigvalsh(A=A, UPLO="U")
     U.sqrtm(x @ x.T); U.invsqrtm(x @ x.T); U.logm(x @ x.T); U.powm(x @ x.T, 0.3)
     U.expm(A); U.polar(x); U.spectral_projector(A + A.mT, 0, 2); L.matrix_exp(A)
+    U.funm(A + A.mT, torch.sin); U.svd_funm(x, torch.tanh); U.low_rank(x, 1); U.nearest_rotation(G)
     L.solve(G, B); L.solve(G, u[:3]); L.solve_ex(G, B.mT, left=False); L.inv(G); L.det(A)
     L.slogdet(G); L.slogdet(G + 1j); G.logdet(); L.cholesky(G); L.cholesky(G, upper=True)
     L.solve_triangular(G, B, upper=False); B.cholesky_solve(G); G.cholesky_inverse(upper=True)

@@ -1,0 +1,1 @@
+"""Functions of the eigenvalues or singular values that the user chooses, and nearest matrices."""
