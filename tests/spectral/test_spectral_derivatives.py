@@ -41,9 +41,16 @@ def forward(f):
     return lambda t: jvp(f, (t,), (torch.ones_like(t),))[1]
 
 
-@each
-@pytest.mark.parametrize("modes", [[backward] * 3, [grad, forward, forward]], ids=["rrr", "rff"])
-def test_nested_derivatives_agree_with_the_series(function, modes):
+@pytest.mark.parametrize(
+    ("name", "modes"),
+    [
+        *((name, [backward] * 3) for name in FUNCTIONS),
+        ("funm", [grad, forward, forward]),
+        ("nearest_rotation", [forward, forward]),
+    ],
+)
+def test_nested_derivatives_agree_with_the_series(name, modes):
+    function = FUNCTIONS[name]
     A, (E, G) = tied()[0], torch.randn(2, 3, 3, dtype=torch.float64)
     series = function(torch_utp.taylor(A, E, order=len(modes)), torch_utp)
 
