@@ -249,3 +249,69 @@ def test_small_float32_eigenvalues_are_as_good_as_torchs(backend, kind, N):
 
     theirs = max(error(torch.linalg.eigh(A).eigenvalues), error(torch.linalg.eigvalsh(A)))
     assert error(torch_utp.linalg.eigvalsh(A)) <= 2 * theirs
+
+
+@functools.cache
+def small_ties(N, precision):
+    """Matrices with tied eigenvalues far below the largest, but not zero."""
+    torch.manual_seed(N)
+    X = randn(12, N // 2, N)
+    W = (torch.rand(12, N, N) * (torch.rand(12, N, N) < 8 / N)).double().triu(1)
+    W[:, : N // 2, N // 2 :] = 0  # two components, or more
+    W = W + W.mT
+    A = torch.cat([X.mT @ X / N, torch.diag_embed(W.sum(-1)) - W])
+    return (A + 1e-4 * torch.eye(N)).to(precision)
+
+
+@pytest.mark.filterwarnings("ignore::torch_utp.TieWarning")
+@pytest.mark.parametrize("decomposition", ["eigh", "svd"])
+@pytest.mark.parametrize("N", [8, 24])
+def test_small_ties_that_torch_can_divide_by(backend, N, decomposition):
+    A, E = small_ties(N, torch.float32), symmetric(torch.randn(24, N, N))
+    w, V = torch.linalg.eigh(A.double())
+    roots = w.sqrt()
+    slope = V @ (V.mT @ E.double() @ V / (roots[:, None] + roots[..., None])) @ V.mT
+
+    def median_errors(library):
+        results = value_and_derivatives(by_hand(decomposition, library, 0), A, E)[1:]
+        found = torch.stack(
+            [(X - slope).norm(dim=(1, 2)) / slope.norm(dim=(1, 2)) for X in results]
+        )
+        return found.view(2, 2, -1).nanmedian(-1).values
+
+    theirs = median_errors(torch.linalg)
+    assert (theirs < 0.05).all() and (median_errors(torch_utp.linalg) <= 5 * theirs).all()
+
+
+@pytest.mark.parametrize("decomposition", ["eigh", "svd"])
+@pytest.mark.parametrize("N", [8, 24])
+def test_the_subspace_of_a_small_tie_has_its_gradient(backend, dtype, N, decomposition):
+    A, G = small_ties(N, dtype)[:12].clone().requires_grad_(), symmetric(randn(12, N, N))
+    if decomposition == "eigh":
+        V = torch_utp.linalg.eigh(A).eigenvectors[..., : N // 2]
+    else:
+        V = torch_utp.linalg.svd(A).U[..., N // 2 :]
+    with pytest.warns(torch_utp.TieWarning):
+        ((V @ V.mT) * G.to(dtype)).sum().backward()
+    w, V = torch.linalg.eigh(A.detach().double())
+    low = (torch.arange(N) < N // 2).double()
+    weights = ((low - low[:, None]) / (w[:, None] - w[..., None])).where(low != low[:, None], 0)
+    exact = V @ (weights * (V.mT @ G @ V)) @ V.mT
+    assert errors([symmetric(A.grad)], [exact]) <= 1000 * torch.finfo(dtype).eps
+
+
+def test_a_tie_among_features_that_are_always_zero_warns(backend):
+    X = torch.randn(50, 20, 6) * torch.tensor([1, 0, 1, 0, 1, 1])
+    for A in X.mT @ X:
+        with pytest.warns(torch_utp.TieWarning):
+            torch_utp.linalg.eigh(A.requires_grad_()).eigenvectors.sum().backward()
+        with pytest.raises(torch.linalg.LinAlgError, match="cuts through a tie"):
+            torch_utp.linalg.spectral_projector(A, 0, 1)
+
+
+def test_an_overflow_beside_a_tie_leaves_the_first_coefficients(backend):
+    w = torch.cat([torch.tensor([1e-9, 1e-9]), torch.logspace(-7, 0, 6)])
+    A = torch_utp.taylor(w.diag(), symmetric(torch.randn(8, 8)), order=11)
+    for values, V in torch_utp.eigh(A), (torch_utp.svd(A).S.flip(-1), torch_utp.svd(A).U.flip(-1)):
+        assert V[-1].isnan().any() and V[0].isfinite().all()
+        torch.testing.assert_close(A[0] @ V[0], V[0] * values[0], rtol=0, atol=1e-12)

@@ -33,11 +33,11 @@ def new(like: Tensor, *shape: int) -> Tensor:
     if not (_REUSES and 2 * size <= MOST_BYTES and _lock.acquire(blocking=False)):
         return _fresh(like, shape)
     try:
-        storage = _take(size)
-        if storage is None:
+        if (storage := _take(size)) is None:
             X = _fresh(like, shape)
         else:
-            X = like.new_empty(0).set_(storage, 0, shape)  # type: ignore[call-overload]
+            X = like.new_empty(0)
+            X.set_(storage, 0, shape)  # type: ignore[call-overload]
         _recent.append(X.untyped_storage())
         while len(_recent) > _MOST_STORAGES or sum(kept.nbytes() for kept in _recent) > MOST_BYTES:
             del _recent[0]

@@ -10,6 +10,11 @@ UTP_THRESHOLD(kLeadingSlack, 0x1p-15, 0x1p-35)
 UTP_THRESHOLD(kNearRtol, 0x1p-15, 0x1p-35)
 // A tie of m values is up to this many plus 2 √m roundings wide, as measured on rotated matrices.
 UTP_THRESHOLD(kTieRoundings, 12, 12)
+// With one coefficient, a tie that is this many times wider than rounding its own value would make
+// it is left unequal: a function that varies on the scale of that value can tell its members apart.
+UTP_THRESHOLD(kResolvedWidths, 4, 4)
+// A numerator of up to this many roundings of its cotangents is noise, as measured.
+UTP_THRESHOLD(kNumeratorRoundings, 8, 8)
 // The roundings by which a tie on trial may raise a residual.
 UTP_THRESHOLD(kTrialRoundings, 8, 8)
 // How many times its width a tie must be from the other values. Dividing inside a run that falls

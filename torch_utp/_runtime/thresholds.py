@@ -13,6 +13,8 @@ class Thresholds(NamedTuple):
     leading_slack: float
     near_rtol: float
     tie_roundings: float
+    resolved_widths: float
+    numerator_roundings: float
     trial_roundings: float
     isolation: float
     series_isolation: float

@@ -2,7 +2,8 @@
 // rounding. torch_utp/_linalg/eigh/ties.py gives the reasons, and the same rule in torch.
 //
 // - A run of eigenvalues is a tie if rounding explains its width, and it is far from the others.
-//   Its members become equal, which is how the derivatives know of it.
+//   Its members become equal, which is how the derivatives know of it. With one coefficient, a
+//   small tie whose members can be told apart keeps its values.
 // - With three coefficients or more, a wider run is solved as a tie on trial. If its eigenvectors
 //   then no longer satisfy their equations, the item is solved again without that run.
 #pragma once
@@ -244,7 +245,7 @@ struct Grouping {
     link(labels, [&](int j) { return (labels[j] < all<T>(j) && keeps[j] > zero) || stays(j); });
   }
 
-  // Gives the members of each tie their mean.
+  // Gives the members of each tie their mean, unless they are to stay apart.
   UTP_FN void equalize() const {
     const int n = whole.n;
     T *const w = whole.w.data, *const mean = whole.scratch;
@@ -253,10 +254,16 @@ struct Grouping {
       const Mask<T> starts = tight[j] == all<T>(j);
       first = select(starts, w[j], first);
       sum = select(starts, all<T>(0), sum + (w[j] - first));
-      mean[j] = select(starts, w[j], first + sum / (all<T>(j + 1) - tight[j]));
+      const T count = all<T>(j + 1) - tight[j], own = magnitude(first) * T(Format<T>::kEps);
+      mean[j] = select(starts, w[j], first + sum / count);
+      if (D > 1) continue;
+      const T resolved = width(count, own, all<T>(0)) * T(Limits::kResolvedWidths);
+      mean[j] = select(w[j] - first > resolved, all<T>(NAN), mean[j]);
     }
-    for (int j = n - 1; j >= 0; --j)
-      w[j] = j + 1 < n ? select(tight[j] == tight[j + 1], w[j + 1], mean[j]) : mean[j];
+    for (int j = n - 1; j >= 0; --j) {
+      if (j + 1 < n) mean[j] = select(tight[j] == tight[j + 1], mean[j + 1], mean[j]);
+      w[j] = select(is_finite(magnitude(mean[j])), mean[j], w[j]);
+    }
   }
 };
 

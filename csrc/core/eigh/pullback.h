@@ -62,7 +62,8 @@ struct Resolvent {
     Mask<T> doubtful = nowhere<T>();
     for (int j = 1; j < n; ++j) doubtful = doubtful || w(0, j) - w(0, j - 1) <= doubt;
     const bool ties = label_blocks(team, n, w.data, threshold, labels);
-    if (has_V_bar) solve(team, ties);
+    const bool looks = D == 1 && job.rtol < 0 && job.kernel == Kernel::kEighBackward;
+    if (has_V_bar) solve(team, ties, looks ? doubtful : nowhere<T>(), doubt);
 
     if (job.kernel == Kernel::kResolve) {
       for (int d = 0; d < D; ++d) io.store(kResult, d, n, n, Z[d]);
@@ -88,7 +89,7 @@ struct Resolvent {
     io.store_info(flag<T>(doubtful, kTied));
   }
 
-  UTP_FN void solve(const Team& team, bool ties) const {
+  UTP_FN void solve(const Team& team, bool ties, Mask<T> doubtful, T doubt) const {
     const View<T> Y = A;
     inverse_gaps(team, n, w.data, labels, H);
     // The last coefficient of M meets only V0, and H removes that term.
@@ -109,6 +110,7 @@ struct Resolvent {
         if (ties) spare(*this).subtract_blocks(team, d);
       }
       assign(team, Y, {n, n, n, V.transposed(), Z[d]});
+      if (any(doubtful)) spare(*this).drop_noise(team, Y, doubtful, doubt);
       team.strips(0, n, [&](auto strip) {
         for (int i = 0; i < n; ++i)
           strip.store(Y.row(i), strip.load(Y.row(i)) * strip.load(H.row(i)));
@@ -119,6 +121,33 @@ struct Resolvent {
       }
       assign(team, Z[d], {n, n, n, V, Y});
     }
+  }
+
+  // A loss of the whole subspace of some near eigenvalues has no terms between them, but rounding
+  // leaves noise in their numerators, the skew part of Y = Vᵀ V_bar. If that is all, clears H
+  // there.
+  UTP_RARE void drop_noise(const Team& team, View<T> Y, Mask<T> lanes, T doubt) const {
+    T *const squares = rows.row(0), *const excess = rows.row(1);
+    const T shrink = inverse_power(scale_of(largest(team, 1, n, n, Y, squares)));
+    const T reach = doubt * T(Thresholds<T>::kResolvedWidths), zero = all<T>(0);
+    const Real<T> noise = Thresholds<T>::kNumeratorRoundings * Format<T>::kEps;
+    const auto is_near = [&](int i, int j) { return magnitude(w(0, i) - w(0, j)) <= reach; };
+    team.each(n, [&](int j) {
+      squares[j] = zero;
+      for (int i = 0; i < n; ++i) squares[j] = madd(Y(i, j) * shrink, Y(i, j) * shrink, squares[j]);
+    });
+    team.each(n, [&](int i) {
+      excess[i] = zero;
+      for (int j = 0; j < i; ++j) {
+        const T skew = (Y(i, j) - Y(j, i)) * shrink * all<T>(1 / noise);
+        const T term = madd(skew * skew, all<T>(n), -(squares[i] + squares[j]));
+        excess[i] = excess[i] + select(is_near(i, j), term, zero);
+      }
+    });
+    T total = zero;
+    for (int i = 0; i < n; ++i) total = total + excess[i];
+    const Mask<T> drops = lanes && total <= zero;
+    team.each(n, n, [&](int i, int j) { H(i, j) = select(drops && is_near(i, j), zero, H(i, j)); });
   }
 
   // C = [X[0]ᵀ Y[0] + X[1]ᵀ Y[-1] + ...] without its diagonal, in the tied ranges.

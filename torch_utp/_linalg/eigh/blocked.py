@@ -171,7 +171,10 @@ def _solve_whole(
         residual, rounding = A[0] @ V - V * w.unsqueeze(-2), ties.rounding(w, V)
         error = torch.linalg.vecdot(V, residual, dim=-2).abs()
         near, tied = links[items], ties.find(w, rounding, error, D) & links[items]
-        links[items], w0[items] = tied, ties.equalized(w, tied)
+        links[items], w0[items] = (
+            tied,
+            ties.equalized(w, tied if D > 1 else ties.unresolved(w, tied)),
+        )
         if D > 2:
             coupling = torch.linalg.vecdot(V[..., :-1], A[1] @ V[..., 1:], dim=-2).abs()
             coupling /= power_of_two(sizes[1, items])[:, None]

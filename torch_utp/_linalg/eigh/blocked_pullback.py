@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ... import _series
 from ..._runtime.codes import Status
-from ..._runtime.thresholds import gap_rtol
+from ..._runtime.thresholds import gap_rtol, thresholds
+from ..._series.extremes import may_hold
 from ..._series.products import convolve
 from ..._series.symmetry import hermitian
 from . import ties
@@ -71,6 +72,15 @@ def resolve(
     info.copy_(_status(w[0], rtol))
 
 
+def _resolve_near_ties(w: Tensor, V: Tensor, V_bar: Tensor, doubtful: Tensor) -> Tensor:
+    """`lift` for one coefficient, without the terms between near eigenvalues if they are noise."""
+    Y, gaps = V.mH @ V_bar, w.unsqueeze(-2) - w.unsqueeze(-1)
+    reach = thresholds(w.dtype).resolved_widths * gap_rtol(w.dtype, 2) * ties.norm(w)
+    near = (gaps.abs() <= reach.unsqueeze(-1)).triu(1) & doubtful[:, None, None]
+    dropped = (gaps == 0) | (near | near.mT) & ties.only_noise(Y, near)
+    return V @ (Y / gaps).masked_fill_(dropped, 0)
+
+
 def eigh_backward(
     A: Tensor,
     w: Tensor,
@@ -84,7 +94,9 @@ def eigh_backward(
 ) -> None:
     info.copy_(_status(w[0], rtol))
     T = _series.multiply(V, _series.flip(w_bar.unsqueeze(-2)))
-    if V_bar is not None:
+    if V_bar is not None and len(A) == 1 and rtol < 0 and may_hold(info != 0):
+        T.add_(_resolve_near_ties(w[0], V[0], V_bar[0], info != 0))
+    elif V_bar is not None:
         lift(hermitian(A, uplo), w, V, _series.flip(V_bar), A_bar, Frame(w[0], V[0], 0, rtol), None)
         T.add_(A_bar)
     for result, half in zip(A_bar.unbind()[::-1], convolve(T, V.mH).mul_(0.5), strict=True):

@@ -8,6 +8,8 @@ from ..._runtime.backends.protocol import EighBackend, EighPullbackBackend
 from ..._runtime.batches import items, merged, new_info
 from ..._runtime.memory import new
 from ..._runtime.report import is_zero, report, warn_of_ties
+from ..._series.symmetry import hermitian
+from ..matmul.kernels import mm
 from . import blocked, blocked_pullback, ties
 
 _BLOCKED: EighBackend = blocked
@@ -85,9 +87,9 @@ def eigh_backward(
 ) -> Tensor:
     A_bar, info = new(A, *A.shape), new_info(A)
     if A.numel() > 0:
-        A, V_bar = merged(A), None if V_bar is None else merged(V_bar)
-        backend_for("eigh_backward", A, _BLOCKED_PULLBACK).eigh_backward(
-            A,
+        V_bar = None if V_bar is None else merged(V_bar)
+        backend_for("eigh_backward", merged(A), _BLOCKED_PULLBACK).eigh_backward(
+            merged(A),
             merged(w, 1),
             merged(V),
             merged(w_bar, 1),
@@ -98,7 +100,7 @@ def eigh_backward(
             rtol,
         )
         if check and not is_zero(info):
-            report_ties("eigh", w, V, w_bar if V_bar is None else None, rtol)
+            report_ties("eigh", w, V, w_bar if V_bar is None else None, rtol, hermitian(A[0], uplo))
     return A_bar
 
 
@@ -114,16 +116,22 @@ def resolve(
         else:
             blocked_pullback.resolve(*operands, merged(L))
         if check and not is_zero(info):
-            report_ties("eigh", w, V, None, rtol)
+            report_ties("eigh", w, V, None, rtol, A[0])
     return Z
 
 
-def report_ties(function: str, w: Tensor, V: Tensor, w_bar: Tensor | None, rtol: float) -> None:
+def report_ties(
+    function: str, w: Tensor, V: Tensor, w_bar: Tensor | None, rtol: float, A0: Tensor | None = None
+) -> None:
     """Warn of the ties that a derivative passes. Give w_bar if it is the only cotangent.
 
     A cotangent of V never vouches for anything: that of V log(w) Vᵀ is zero at the identity.
     """
-    links = ties.doubtful(w[0], ties.rounding(w[0], V[0]), rtol)
+    error = None
+    if A0 is not None:
+        residual = mm(*(X.reshape(-1, *X.shape[-2:]) for X in (A0, V[0]))).view(A0.shape)
+        error = torch.linalg.vecdot(V[0], residual - V[0] * w[0].unsqueeze(-2), dim=-2).abs()
+    links = ties.doubtful(w[0], ties.rounding(w[0], V[0]), rtol, error)
     if w_bar is not None:
         links &= ties.unlike(w[0], w_bar)
     warn_of_ties(function, "eigenvalues", links.any(-1))

@@ -60,6 +60,8 @@ class EighSubset(Operator):
             values, vectors, status[items], counts = kernels.decompose(
                 S[:count, items], uplo, rtol, True
             )
+            if count == 1 and rtol < 0:  # the usual loss is one of the whole subspace
+                values[0] = ties.equalized(values[0], ties.of_counts(values[0], counts))
             w[:count, items], V[:count, items] = values[..., chosen], vectors[..., chosen]
             determined[items], spectrum[items], basis[items] = (
                 counts[:, chosen],

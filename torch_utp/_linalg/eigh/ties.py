@@ -7,6 +7,10 @@ than rounding:
 - A run is a tie if rounding explains its width, and it is far from the other values. The first
   is judged for each vector, so the small values of a graded matrix stay distinct. The second tells
   a tie from the dense end of a decaying spectrum, where dividing is right.
+- With one coefficient there is no direction to solve a tie along, and a derivative can only leave
+  its terms out. That is wrong for V f(w) Vᵀ. In a small tie, f(w) may well tell the members apart,
+  and then dividing is right, as it is in torch. So those stay unequal, and are divided by unless
+  the cotangents show a loss of the whole subspace.
 - Dividing by a gap g leaves errors near (eps/g)² in the later coefficients of the values. So with
   three coefficients or more, a run with gaps up to `near_rtol` is solved as a tie on trial. It
   stays one only if its vectors then satisfy their equations.
@@ -108,6 +112,28 @@ def find(w: Tensor, rounding: Tensor, error: Tensor, D: int) -> Tensor:
     return _isolated(w, links, isolation) & narrow[..., 1:] | (gaps == 0)
 
 
+def unresolved(w: Tensor, links: Tensor) -> Tensor:
+    """The links of the runs whose members no function of moderate slope tells apart."""
+    limits, count = thresholds(w.dtype), _over_runs(torch.ones_like(w), links, "sum")
+    own = torch.finfo(w.dtype).eps * _over_runs(w, links, "amin").abs()
+    width = limits.resolved_widths * (limits.tie_roundings + 2 * count.sqrt()) * own
+    return links & (_span(w, links) <= width)[..., 1:]
+
+
+def only_noise(Y: Tensor, pairs: Tensor) -> Tensor:
+    """The matrices Y = Vᴴ V_bar whose skew-Hermitian part is rounding noise in the ``pairs``."""
+    limits = torch.finfo(Y.dtype)
+    Y = Y / Y.abs().amax((-2, -1), keepdim=True).clamp(min=limits.tiny)
+    squares = Y.abs().square().mean(-2, keepdim=True)
+    skew = (Y - Y.mH).abs() / (thresholds(Y.dtype).numerator_roundings * limits.eps)
+    return (skew.square() - squares - squares.mT).where(pairs, 0).sum((-2, -1), keepdim=True) <= 0
+
+
+def of_counts(w: Tensor, determined: Tensor) -> Tensor:
+    """The links of the ties that a decomposition of one coefficient has found, equal or not."""
+    return (_pairs(determined) == 0) & within(w, thresholds(w.dtype).near_rtol)
+
+
 def equalized(w: Tensor, links: Tensor) -> Tensor:
     """The values, with their mean for the members of each run."""
     first = _over_runs(w, links, "amin")
@@ -155,11 +181,11 @@ def verdict(tied: Tensor, trial: Tensor, failed: Tensor) -> Tensor:
     return tied | trial & (_over_runs(failed.to(torch.int32), trial, "amax") == 0)[..., 1:]
 
 
-def doubtful(w: Tensor, rounding: Tensor, rtol: float) -> Tensor:
+def doubtful(w: Tensor, rounding: Tensor, rtol: float, error: Tensor | None = None) -> Tensor:
     """The links at which a derivative may be wrong: ties, and gaps that rounding could close."""
     if rtol >= 0:
         return within(w, rtol)
-    return w.diff(dim=-1) <= noise(rounding, torch.zeros_like(rounding))
+    return w.diff(dim=-1) <= noise(rounding, 0 * rounding if error is None else error)
 
 
 def unlike(w: Tensor, w_bar: Tensor) -> Tensor:

@@ -75,11 +75,14 @@ def _require_sign(
         require_constant_rank(function, hermitian(A), V, w.flip(-1).view(V.shape[:-1]), V)
 
 
-def _require_gap(function: str, A: Tensor, w: Tensor, V: Tensor, cut: int) -> None:
+def _require_gap(
+    function: str, A: Tensor, w: Tensor, V: Tensor, determined: Tensor, cut: int
+) -> None:
     if 0 < cut < w.shape[-1]:
         tied = ties.within(w, thresholds(w.dtype).near_rtol)[..., cut - 1]
         if tied.any():
-            tied = ties.doubtful(w, ties.rounding(w, V), DEFAULT_RTOL)[..., cut - 1]
+            links = ties.doubtful(w, ties.rounding(w, V), DEFAULT_RTOL)
+            tied = (links | ties.of_counts(w, determined))[..., cut - 1]
         refuse(
             function,
             tied,
@@ -111,7 +114,9 @@ class Spectrum(Decision):
     def compute(
         A: Tensor, function: str, need: int, start: int, stop: int, given: torch.dtype | None = None
     ) -> tuple[Tensor, Tensor]:
-        w, V, info, _ = decompose(A[:1], None, DEFAULT_RTOL if need == SEPARATED else 0.0, True)
+        w, V, info, determined = decompose(
+            A[:1], None, DEFAULT_RTOL if need == SEPARATED else 0.0, True
+        )
         if A.numel() == 0:
             return w, V
         if len(A) > 1:
@@ -122,7 +127,7 @@ class Spectrum(Decision):
                 warn_unsymmetric(function, "A", (info & Status.UNSYMMETRIC).bool())
         if need == SEPARATED:
             for cut in (start, stop):
-                _require_gap(function, A, w[0], V[0], cut)
+                _require_gap(function, A, w[0], V[0], determined, cut)
         else:
             _require_sign(function, A, flat(w, A)[0], flat(V, A)[0], need, given or w.dtype)
         return w, V

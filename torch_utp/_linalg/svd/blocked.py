@@ -96,7 +96,10 @@ def _default_links(A: Tensor, U: Tensor, s: Tensor, V: Tensor, near: Tensor) -> 
     """Those of the links ``near`` that `ties` keeps. Runs on trial are solved to find out."""
     w, residual, moves = ascending(s), A[0] @ V - U * s.unsqueeze(-2), rounding(U, s, V)
     error = ascending(torch.linalg.vecdot(U, residual, dim=-2).abs())
-    tied = ties.find(w, moves, error, len(A)) & near
+    tied = ties.find(w, moves, error, len(A))
+    # A tie need not stand apart from zero.
+    tied[:, 1:] |= ties.find(w[:, 1:], moves[:, 1:], error[:, 1:], len(A))
+    tied &= near
     if len(A) < 3:
         return tied
     B = U.mH @ A[1] @ V
@@ -130,5 +133,12 @@ def decompose(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
                 A[:, items], U0[items], s0[items], V0[items], links[items]
             )
     U, s, V, labels = _solve(A, U0, s0, V0, links, rtol)
+    # An overflow in a tied block reaches its first coefficients. A shorter series saves those.
+    count = len(A)
+    while count > 1 and (lost := U[0].isnan().any(-1).any(-1)).any():
+        count = 3 * count // 4
+        shorter = _solve(A[:count, lost], U0[lost], s0[lost], V0[lost], links[lost], rtol)
+        for X, Y in zip((U, s, V), shorter, strict=False):
+            X[:count, lost], X[count:, lost] = Y, torch.nan
     spoil(bad, U, s, V)
     return U, s * scale, V, labels

@@ -19,6 +19,7 @@ from ..._runtime.batches import flat
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Context, Decision, Derivatives, Operator, save
 from ..._runtime.report import warn_of_ties
+from ..._runtime.thresholds import gap_rtol, thresholds
 from ..._series.arithmetic import with_value
 from ..eigh import ties
 from ..matmul.rules import product
@@ -70,6 +71,19 @@ def _turn(B: Tensor, s: Tensor, labels: Tensor) -> Tensor:
     return _series.divide((B - B.mH).masked_fill(fixed, 0), 2 * sums)
 
 
+def _gaps(s: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """For one coefficient, the pairs in the ties that `ties.unresolved` lets pass, and 2 (σⱼ − σᵢ).
+
+    Dividing by these gives their common turn.
+    """
+    row, limits = s.unsqueeze(-2), thresholds(s.dtype)
+    gaps, inside = row - row.mT, (labels == labels.mT) & (labels != ZERO)
+    span = gaps.detach().abs().where(inside, 0).amax(-1, keepdim=True)
+    resolved = (span > limits.resolved_widths * gap_rtol(s.dtype, 2) * row.mT) & inside
+    pairs = (resolved | resolved.mT) & (gaps != 0)
+    return pairs, 2 * gaps.where(pairs, 1)
+
+
 def _middle(A: Tensor, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
     return with_value(product(U.mH, product(A, V)), torch.diag_embed(s.detach()))
 
@@ -107,7 +121,12 @@ class SVD(Operator):
         X, Y = resolve(A, _middle(A, U, s, V), U, V, F, product(dA.mH, U), labels)
         B = overlap(U, F, labels)
         turn, ds = _turn(B, s, labels), B.diagonal(0, -2, -1).real.contiguous()
-        return X + product(U, turn), ds, Y - product(V, turn), None
+        left, right = turn, -turn
+        if len(s) == 1 and ctx.rtol < 0 and s.numel() > 0:
+            pairs, gaps = _gaps(s, labels)
+            common = (B + B.mH).where(pairs, 0) / gaps
+            left, right = common + turn, common - turn
+        return X + product(U, left), ds, Y + product(V, right), None
 
     @staticmethod
     def pullback(ctx: Context, saved: Sequence[Tensor], *cotangents: Tensor | None) -> Derivatives:
@@ -120,7 +139,11 @@ class SVD(Operator):
             return product(F_bar, checked.mH), None
         U_bar, V_bar = or_zeros(cotangents[0], U), or_zeros(cotangents[2], V)
         X, Y = resolve(A, _middle(A, U, s, V).mH, U, V, U_bar, V_bar, labels)
-        B_bar = _turn(product(U.mH, U_bar) - product(V.mH, V_bar), s, labels)
+        P, Q = product(U.mH, U_bar), product(V.mH, V_bar)
+        B_bar = _turn(P - Q, s, labels)
+        if len(s) == 1 and ctx.rtol < 0 and s.numel() > 0:
+            (pairs, gaps), C = _gaps(s, labels), P + Q
+            B_bar = B_bar + (C - C.mH).where(pairs & ~ties.only_noise(C.detach(), pairs), 0) / gaps
         return product(F_bar + X + product(U, B_bar), checked.mH) + product(U, Y.mH), None
 
 
