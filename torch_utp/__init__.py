@@ -28,6 +28,7 @@ from ._linalg.rank.api import lstsq, null_space, pinv, qr_pivoted
 from ._linalg.spectral.api import funm, low_rank, nearest_rotation, svd_funm
 from ._linalg.svd.api import svd, svdvals
 from ._programs.drivers import derivative, derivative_tensor, hessian, hvp, laplacian
+from ._programs.safe import tie_safe
 from ._programs.transform import jet, pullback
 from ._runtime.report import TieWarning
 
@@ -85,6 +86,7 @@ __all__ = [
     "svd_funm",
     "svdvals",
     "taylor",
+    "tie_safe",
 ]
 __version__ = "0.1.0"
 

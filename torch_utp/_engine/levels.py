@@ -33,8 +33,15 @@ class Level:
     """One variable t. A polynomial of a lower rank is a constant to one of a higher rank."""
 
     def __init__(
-        self, witness: Tensor | None = None, records: bool = False, ledger: Ledger | None = None
+        self,
+        witness: Tensor | None = None,
+        records: bool = False,
+        ledger: Ledger | None = None,
+        enclosing: tuple["Level", ...] = (),
+        count: int = 0,
     ) -> None:
+        self.enclosing = enclosing  # the levels of the calls that are running, outermost first
+        self.count = count  # of coefficients
         self.ledger = ledger
         self.rank = next(_ranks)
         self.closed = False

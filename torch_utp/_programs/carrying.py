@@ -52,7 +52,8 @@ _UNDETERMINED = (
     "torch_utp.jet: the result depends on the choice of vectors for tied (repeated) eigenvalues, "
     "or for tied or vanishing singular values, and {} more coefficients did not settle it. Use "
     "only isolated vectors or the whole tied subspace, as torch_utp.linalg.spectral_projector, "
-    "sqrtm, logm and polar do, or take a direction that splits the tie."
+    "sqrtm, logm and polar do, or take a direction that splits the tie. For the gradient of a "
+    "function that is smooth as a whole, wrap it in torch_utp.tie_safe."
 )
 
 

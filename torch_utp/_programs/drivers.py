@@ -15,7 +15,7 @@ from .directions import join, map_directions
 from .interpolation import check_size, plan, unit
 from .rewinding import rewinder
 from .scaling import in_range
-from .transform import is_nested, pull_back, push_forward, require_series, uncompiled
+from .transform import is_nested, pull_back, push_forward, require_series, through_ties, uncompiled
 
 Function = Callable[[Any], Any]
 
@@ -42,8 +42,9 @@ def derivative(
 @uncompiled
 def hvp(f: Function, x: Any, v: Any, *, chunk_size: int | None = None) -> Any:
     """The Hessian of the scalar function `f` at `x`, times `v`, which is as in `derivative`."""
-
-    return _over_batch(partial(_hessian_times, f, x), x, v, 1, chunk_size)
+    _check_point(x)
+    run = partial(_over_batch, partial(_hessian_times, f, x), x, v, 1, chunk_size)
+    return through_ties("hvp", run, f, (x,), 2, reverse=True)
 
 
 @uncompiled
@@ -63,9 +64,12 @@ def hessian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
         shape[:] = getattr(y, "shape", ())
         return y
 
-    run = partial(_hessian_times, scalar, x)
+    def run() -> Any:
+        row = partial(_hessian_times, scalar, x)
+        return join(map_directions(row, _unit_vectors(x), x.numel(), x, 1, chunk_size))
+
     try:
-        rows = join(map_directions(run, _unit_vectors(x), x.numel(), x, 1, chunk_size))
+        rows = through_ties("hessian", run, f, (x,), 2, reverse=True)
     except _NotScalar:
         return derivative_tensor(f, x, 2, chunk_size=chunk_size)
     return rows.reshape((*shape, *x.shape, *x.shape))
@@ -78,7 +82,10 @@ def laplacian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
     The result is shaped as `f(x)`. For a batch of points, apply `torch.func.vmap`.
     """
     _check_real(x, "laplacian")
+    return through_ties("laplacian", partial(_laplacian, f, x, chunk_size), f, (x,), 2)
 
+
+def _laplacian(f: Function, x: Tensor, chunk_size: int | None) -> Any:
     def run(direction: Tensor, witness: Tensor | None) -> Any:
         return tree_map(lambda series: series[2], _along(f, x, direction, 2, witness))
 
@@ -104,6 +111,11 @@ def derivative_tensor(f: Function, x: Tensor, order: int, *, chunk_size: int | N
         along = derivative(f, x, None, order)
         return tree_map(lambda y: y.reshape(y.shape + x.shape * order), along)
     check_size(x.numel(), order)
+    run = partial(_partials, f, x, order, chunk_size)
+    return through_ties("derivative_tensor", run, f, (x,), order)
+
+
+def _partials(f: Function, x: Tensor, order: int, chunk_size: int | None) -> Any:
     indices, rows, columns, weights, layout = (
         torch.as_tensor(array, device=x.device) for array in plan(x.numel(), order)
     )

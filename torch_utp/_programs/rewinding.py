@@ -1,7 +1,7 @@
 """Running a function again as if it had not run."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -29,35 +29,58 @@ def random_rewinder(device: torch.device) -> Callable[[], None]:
     return rewind
 
 
-@contextmanager
-def rewinder(f: Any, device: torch.device) -> Iterator[Callable[[], None]]:
-    """Resets the random numbers, and the buffers of the modules that the block has called."""
-    rewind_random, thread = random_rewinder(device), threading.get_ident()
-    saved: dict[int, list[tuple[Module, str, Tensor, Tensor]]] = {}
+class Rewinder:
+    """Resets the random numbers, and the buffers of the modules that it has been shown."""
 
-    def save(root: Module, _: Any = None) -> None:
-        if torch.compiler.is_compiling() or id(root) in saved or threading.get_ident() != thread:
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.thread = device, threading.get_ident()
+        self.rewind_random = random_rewinder(device)
+        self.saved: dict[int, tuple[Module, list[tuple[str, Tensor, Tensor]]]] = {}
+        self.attributes: list[tuple[Module, dict[str, Tensor]]] = []
+
+    def save(self, root: Module, _: Any = None) -> None:
+        if torch.compiler.is_compiling() or id(root) in self.saved:
+            return
+        if threading.get_ident() != self.thread:
             return
         with private.without_torch_function(), private.without_transforms():
             for module in root.modules():
-                if id(module) not in saved:
-                    saved[id(module)] = [
-                        (module, name, buffer, innermost(buffer).detach().clone())
+                if id(module) not in self.saved:
+                    buffers = [
+                        (name, buffer, innermost(buffer).detach().clone())
                         for name, buffer in module.named_buffers(recurse=False)
                         if type(buffer) is Tensor and buffer.layout == torch.strided
                     ]
+                    self.saved[id(module)] = module, buffers
 
-    def rewind() -> None:
-        rewind_random()
-        with private.without_transforms():
-            for buffers in saved.values():
-                for module, name, buffer, before in buffers:
+    def here(self) -> "Rewinder":
+        """One that returns to the present state, and to the tensors that the modules now hold."""
+        later = Rewinder(self.device)
+        for module, _ in self.saved.values():
+            later.save(module)
+            held = {name: x for name, x in vars(module).items() if isinstance(x, Tensor)}
+            later.attributes.append((module, held))
+        return later
+
+    def __call__(self) -> None:
+        self.rewind_random()
+        with private.without_torch_function(), private.without_transforms():
+            for module, buffers in self.saved.values():
+                for name, buffer, before in buffers:
                     setattr(module, name, buffer)
                     now = innermost(buffer)
                     if now.shape == before.shape and not torch.equal(now, before):
                         now.data.copy_(before)  # unseen by the graph of a run that is kept
+        for module, held in self.attributes:
+            vars(module).update(held)
 
-    if isinstance(owner := getattr(f, "__self__", None), Module):
-        save(owner)
-    with register_module_forward_pre_hook(save):
+
+@contextmanager
+def rewinder(f: Any, device: torch.device, arguments: Iterable[Any] = ()) -> Iterator[Rewinder]:
+    """A `Rewinder` that sees the modules which the block calls, and those that `f` is given."""
+    rewind = Rewinder(device)
+    for owner in (getattr(f, "__self__", None), *arguments):
+        if isinstance(owner, Module):
+            rewind.save(owner)
+    with register_module_forward_pre_hook(rewind.save):
         yield rewind

@@ -34,7 +34,7 @@ def eigenvectors(
         if not ledger.probing:
             return V
         tied = tied[..., 1:] & tied[..., :-1] & _near(w[0], rtol)
-    depths = _depths(w.diff(dim=-1), tied, _noise(A, w, V, rtol))
+    depths = depths_of(w.diff(dim=-1), tied, noise_levels(A, w, V, rtol))
     if determined is None:
         ledger.enter(depths, D)
     else:
@@ -44,7 +44,7 @@ def eigenvectors(
         bound = torch.minimum(lost[..., 1:-2], lost[..., 2:-1])
         unclear = (lost[..., :-3] >= lost[..., 1:-2]) & (lost[..., 3:] >= lost[..., 2:-1])
         depths = torch.where(unclear, torch.minimum(depths, bound), bound)
-    return product(V, _rotation(_skew(_all_pairs(depths), V))) if ledger.probing else V
+    return product(V, _rotation(_skew(all_pairs(depths), V))) if ledger.probing else V
 
 
 def singular_vectors(
@@ -57,11 +57,11 @@ def singular_vectors(
     if not anywhere(near := _near(torch.nn.functional.pad(s[0], (0, 1)), rtol)):
         return U, Vh
     labels = svd_rules.svd(*svd_arguments("svd", A.detach(), None, rtol))[3][0, ..., 0, :]
-    noise = _noise(A, s, Vh, rtol)
-    depths = _depths(s.diff(dim=-1), labels.diff(dim=-1) == 0, noise)
+    noise = noise_levels(A, s, Vh, rtol)
+    depths = depths_of(s.diff(dim=-1), labels.diff(dim=-1) == 0, noise)
     # A single zero of a real square matrix has smooth vectors. If it stays, a sign is open.
     stays = near[..., -1:] & (s[0] <= 8 * K * torch.finfo(s.dtype).eps * s[0, ..., :1])
-    zeros = _depths(s, (labels == ZERO) | stays & (s[1:] == 0).all(0), noise)
+    zeros = depths_of(s, (labels == ZERO) | stays & (s[1:] == 0).all(0), noise)
     ledger.enter(torch.cat([depths, zeros], -1), D)
     if not ledger.probing:
         return U, Vh
@@ -75,7 +75,7 @@ def singular_vectors(
     padded = torch.nn.functional.pad(zeros, (0, rest), value=D)
     sums = torch.minimum(padded.unsqueeze(-1), padded.unsqueeze(-2))
     inside = torch.arange(K + rest, device=s.device) < K
-    common = _skew(_all_pairs(depths), short)
+    common = _skew(all_pairs(depths), short)
     alone = _skew(sums * (inside | inside[:, None]), long)
     long = product(long, _rotation(alone + torch.nn.functional.pad(common, (0, rest, 0, rest))))
     long = (long * torch.where((padded == D) & inside, -1, 1).unsqueeze(-2))[..., :columns]
@@ -92,7 +92,7 @@ def _near(w0: Tensor, rtol: float | None) -> Tensor:
     return w0.diff(dim=-1).abs() <= _tolerance(w0.dtype, rtol) * w0.abs().amax(-1, keepdim=True)
 
 
-def _noise(A: Tensor, w: Tensor, V: Tensor, rtol: float | None) -> Tensor:
+def noise_levels(A: Tensor, w: Tensor, V: Tensor, rtol: float | None) -> Tensor:
     """For each coefficient of w, a size below which a difference may be rounding."""
     a, v = (X.detach().abs().amax((-2, -1)).unsqueeze(-1) for X in (A, V))
     sizes = _series.multiply(w.abs().amax(-1, keepdim=True), v / v[0])
@@ -100,12 +100,12 @@ def _noise(A: Tensor, w: Tensor, V: Tensor, rtol: float | None) -> Tensor:
     return _tolerance(w.dtype, rtol) * torch.maximum(sizes, a * v[0] ** 2)
 
 
-def _depths(gaps: Tensor, tied: Tensor, noise: Tensor) -> Tensor:
+def depths_of(gaps: Tensor, tied: Tensor, noise: Tensor) -> Tensor:
     """The number of leading coefficients that vanish, where `tied` says so of the first."""
     return tied * (1 + (gaps[1:].abs() <= noise[1:]).cumprod(0).sum(0))
 
 
-def _all_pairs(depths: Tensor) -> Tensor:
+def all_pairs(depths: Tensor) -> Tensor:
     """The depth of each pair of sorted values is the least of the neighbours between them."""
     index = torch.arange(depths.shape[-1] + 1, device=depths.device)
     after = index > index[:, None]

@@ -2,15 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from .._engine.functions import Interceptor
 from .._engine.levels import OUTSIDE, Ledger, Level, current, opened
+from .._engine.table import MissingRule
 from .._engine.value import Taylor, check_coefficients, is_inexact, series
 from .._runtime import checks
+from .._runtime.report import TieWarning, warn
 from .._runtime.torch_private import (
     disable_dynamo,
     tree_flatten,
@@ -18,8 +22,13 @@ from .._runtime.torch_private import (
     tree_map,
     tree_structure,
 )
+from . import limits
 from .carrying import determine
+from .judging import HIGHEST, Line, corrected, judge
+from .last_order import NO_DERIVATIVE
+from .nesting import along_lines
 from .rewinding import rewinder
+from .splitting import split
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -56,7 +65,9 @@ def push_forward(
     witness: Tensor | None = None,
     records: bool = False,
     rewind: Callable[[], None] | None = None,
+    alone: bool = False,
 ) -> Any:
+    """`jet`. With `alone`, no polynomial of an enclosing call reaches `f`."""
     leaves = tree_leaves(coefficients)
     if not leaves:
         raise TypeError("jet needs the coefficients of at least one argument: jet(f, x).")
@@ -70,6 +81,9 @@ def push_forward(
         )
     D = counts[0]
     checks.few_coefficients("jet", "an argument", leaves[0])
+
+    outer = current.level
+    enclosing = () if alone or outer is OUTSIDE else (*outer.enclosing, outer)
 
     def read(value: Any, count: int) -> Any:
         if isinstance(value, (float, complex)):
@@ -89,15 +103,20 @@ def push_forward(
             return torch.cat([X, X.new_zeros(extra, *X.shape[1:])])
 
         padded = tree_map(argument, coefficients) if extra else coefficients
-        with opened(Level(witness, records, ledger)), Interceptor():
+        with opened(Level(witness, records, ledger, enclosing, D + extra)), Interceptor():
             return tree_map(lambda y: read(y, D + extra), f(*tree_map(Taylor, padded)))
 
-    if D == 1:  # plain values, for which any basis is as good as torch's
+    # Any basis of a tie will do for plain values, and for a program that is smooth.
+    settled = D == 1 or limits.needs_no_probes()
+    if settled and not enclosing:
         return run(0, None)
-    if rewind:
-        return determine(run, rewind)
-    with rewinder(f, leaves[0].device) as rewind:
-        return determine(run, rewind)
+    with nullcontext(rewind) if rewind else rewinder(f, leaves[0].device) as again:
+        try:
+            return run(0, None) if settled else determine(run, again)
+        except MissingRule:  # the operators of linear algebra take one variable
+            if not enclosing:
+                raise
+        return along_lines(push_forward, f, coefficients, enclosing, again)
 
 
 @uncompiled
@@ -108,7 +127,53 @@ def pullback(f: Callable[..., Any], *coefficients: Any) -> tuple[Any, Callable[[
     `x_bar(t) = J(x(t))ᵀ y_bar(t)` for each argument, where J is the Jacobian of `f`. So for a
     scalar `f` and `y_bar(t) = 1`, it expands the gradient along `x(t)`.
     """
-    return pull_back(f, coefficients)
+    leaves = tree_leaves(coefficients)
+    for leaf in leaves:
+        check_coefficients(leaf)
+    return through_ties(
+        "pullback",
+        lambda: pull_back(f, coefficients),
+        f,
+        tree_map(lambda X: X[0], coefficients),
+        max(map(len, leaves), default=1),
+        reverse=True,
+    )
+
+
+def through_ties(
+    name: str,
+    run: Callable[[], _R],
+    f: Callable[..., Any],
+    point: tuple[Any, ...],
+    order: int,
+    reverse: bool = False,
+) -> _R:
+    """`run()`, which takes derivatives of `order` of `f` at `point`, made exact at ties."""
+    leaves = tree_leaves(point)
+    if not leaves or limits.current.policy is not None or is_nested(leaves):
+        return run()
+
+    def program(line: Line, witness: Tensor | None) -> Any:
+        with torch.no_grad():
+            return push_forward(f, tree_map(line, point), witness)
+
+    with rewinder(f, leaves[0].device) as rewind:
+        with limits.following(limits.Policy(order, stop=True)), suppress(limits.TieMet):
+            return run()
+        policy, bands = limits.Policy(order), []
+        with suppress(torch.linalg.LinAlgError):  # a general direction may leave a constant rank
+            verdict = judge(program, order, leaves[0].device, rewind)
+            if not verdict.is_rough():
+                policy.reach, bands, policy.vouched = verdict.reach, verdict.bands, order <= HIGHEST
+                policy.smooth = policy.linear = reverse and bool(verdict.tied or verdict.reach)
+            elif verdict.tied and name != "pullback":  # which may still have a series for t > 0
+                warn(NO_DERIVATIVE.format(name, f" of order {order}"), TieWarning)
+        results = []
+        for band in (policy.band, *bands):
+            rewind()
+            with limits.following(replace(policy, band=band)):
+                results.append(run())
+        return cast("_R", corrected(results[0], results[1:], bands))
 
 
 def pull_back(
@@ -117,17 +182,19 @@ def pull_back(
     # Coefficient k of y depends on coefficient j of x through J_(k-j), a lower triangular Toeplitz
     # matrix of blocks. Autograd applies its transpose. Reversing the coefficients on both sides
     # makes that lower triangular again, with blocks J_(k-j)ᵀ: the product of the series.
-    leaves = tree_leaves(coefficients)
-    for leaf in leaves:
-        check_coefficients(leaf)
-    if is_nested(leaves):
+    if is_nested(tree_leaves(coefficients)):
         raise NotImplementedError(
             "pullback and hvp use reverse mode, which cannot run inside jet. Apply them around "
             "it, or use derivative or hessian."
         )
-    y, vjp = torch.func.vjp(  # type: ignore[misc]
-        lambda *x: require_series(push_forward(f, x, witness, records=True)), *coefficients
-    )
+
+    def sweep(curve: Any) -> tuple[Any, Callable[[Any], Any]]:
+        y, vjp = torch.func.vjp(  # type: ignore[misc]
+            lambda *x: require_series(push_forward(f, x, witness, records=True)), *curve
+        )
+        return y, lambda y_bar: tree_map(_reverse, vjp(tree_map(_reverse, y_bar)))
+
+    y, back = split(sweep, f, coefficients) if limits.is_smooth() else sweep(coefficients)
 
     def pull(y_bar: Any) -> Any:
         bars, structure = tree_flatten(y_bar)
@@ -137,7 +204,7 @@ def pull_back(
                 f"y_bar must have the structure of y, with coefficients of shapes {shapes}. "
                 "Extend a constant with torch_utp.taylor(y_bar, order=)."
             )
-        return tree_map(_reverse, vjp(tree_map(_reverse, y_bar)))
+        return back(y_bar)
 
     return y, pull
 

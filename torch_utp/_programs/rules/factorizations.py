@@ -1,5 +1,7 @@
 """torch's factorizations, on this package's kernels."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,13 +11,15 @@ from ..._engine.value import Taylor
 from ..._linalg.eigh import rules as eigh_rules
 from ..._linalg.eigh.api import arguments, eigh_generalized, eigvalsh, index_range
 from ..._linalg.eigh.subset_rules import eigh_subset
+from ..._linalg.eigh.ties import tolerance
 from ..._linalg.functions.api import expm
 from ..._linalg.matmul.rules import product
 from ..._linalg.qr.api import qr
+from ..._linalg.svd.api import arguments as svd_arguments
 from ..._linalg.svd.api import svd, svdvals
 from ..._series.arithmetic import constant
 from ...return_types import SVD, Eigh
-from .. import ties
+from .. import limits, ties
 
 
 def tracked_eigh(
@@ -25,31 +29,62 @@ def tracked_eigh(
     rtol: float | None = None,
     subset_by_index: tuple[int, int] | None = None,
 ) -> Eigh:
-    """`eigh`, which tells the running jet what ties have cost. So do the next two."""
+    """`eigh`, which tells the running jet what ties have cost. So do the next four."""
+    A, UPLO, given = arguments("eigh", A, UPLO, rtol)
     if subset_by_index is not None:
-        given, (start, stop) = (
-            arguments("eigh", A, UPLO, rtol),
-            index_range("eigh", subset_by_index, A),
-        )
-        w, V, determined, _, _ = eigh_subset(*given, start, stop)
-        if anywhere(determined < len(A)):  # the choices in a tie involve the pairs beside the range
-            w, V = (X[..., start:stop] for X in tracked_eigh(A, UPLO, rtol=rtol))
-        return Eigh(w, V)
-    w, V, _, determined = eigh_rules.eigh(*arguments("eigh", A, UPLO, rtol), True)
+        start, stop = index_range("eigh", subset_by_index, A)
+        if not limits.is_altering():
+            w, V, determined, _, _ = eigh_subset(A, UPLO, given, start, stop)
+            limits.notice(w[0], rtol)
+            if not anywhere(determined < len(A)):
+                return Eigh(w, V)
+        # The choices in a tie involve the pairs beside the range.
+        return Eigh(*(X[..., start:stop] for X in tracked_eigh(A, UPLO, rtol=rtol)))
+    A = limits.closed_eigh(A, UPLO)
+    if limits.is_smooth():
+        return Eigh(*limits.eigh(A, UPLO, given))
+    w, V, _, determined = eigh_rules.eigh(A, UPLO, given, True)
+    limits.notice(w[0], rtol)
     return Eigh(w, ties.eigenvectors(A, w, V, rtol, determined))
 
 
+def tracked_eigvalsh(A: Tensor, UPLO: str | None = None, **options: Any) -> Tensor:
+    if limits.is_altering():
+        return tracked_eigh(A, UPLO, **options).eigenvalues
+    w = eigvalsh(A, UPLO, **options)
+    limits.notice(w[0], options.get("rtol"))
+    return w
+
+
 def tracked_eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh:
+    A = limits.closed_eigh(A, None, B)
+    if limits.is_smooth():
+        return Eigh(*limits.eigh(A, None, tolerance("eigh_generalized", rtol), B))
     w, V = eigh_generalized(A, B, rtol=rtol)
+    limits.notice(w[0], rtol)
     return Eigh(w, ties.eigenvectors(A, w, V, rtol))
 
 
 def tracked_svd(
     A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
 ) -> SVD:
+    A = limits.closed_svd(A)
+    if limits.is_smooth():
+        U, S, V = limits.svd(*svd_arguments("svd", A, driver, rtol), full_matrices)
+        U, V = (V, U) if A.shape[-2] < A.shape[-1] else (U, V)
+        return SVD(U, S, V.mH.resolve_conj())
     U, S, Vh = svd(A, full_matrices, driver=driver, rtol=rtol)
+    limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol)
     U, Vh = ties.singular_vectors(A, U, S, Vh, rtol)
     return SVD(U, S, Vh)
+
+
+def tracked_svdvals(A: Tensor, *, driver: str | None = None, rtol: float | None = None) -> Tensor:
+    if limits.is_altering():
+        return tracked_svd(A, False, driver=driver, rtol=rtol).S
+    S = svdvals(A, driver=driver, rtol=rtol)
+    limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol)
+    return S
 
 
 def _phases(ours: Tensor, theirs: Tensor) -> Tensor:
@@ -71,13 +106,15 @@ def _qr(A: Taylor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
 @rule_for("linalg_eigh")
 def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
     w, V = tracked_eigh(A.coefficients, UPLO)
-    theirs = torch.linalg.eigh(A.coefficients[0].detach(), UPLO).eigenvectors
+    if limits.is_survey():
+        return Taylor(w), Taylor(V)
+    theirs = torch.linalg.eigh(A._level.shared(A.coefficients[0]), UPLO).eigenvectors
     return Taylor(w), Taylor(V * _phases(V[0], theirs))
 
 
 @rule_for("linalg_eigvalsh")
 def _eigvalsh(A: Taylor, UPLO: str = "L") -> Tensor:
-    return Taylor(eigvalsh(A.coefficients, UPLO))
+    return Taylor(tracked_eigvalsh(A.coefficients, UPLO))
 
 
 @rule_for("linalg_svd")
@@ -85,9 +122,10 @@ def _svd(
     A: Taylor, full_matrices: bool = True, *, driver: str | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     U, S, Vh = tracked_svd(A.coefficients, full_matrices)
-    their_U, _, their_Vh = torch.linalg.svd(
-        A.coefficients[0].detach(), full_matrices, driver=driver
-    )
+    if limits.is_survey():
+        return Taylor(U), Taylor(S), Taylor(Vh)
+    base = A._level.shared(A.coefficients[0])
+    their_U, _, their_Vh = torch.linalg.svd(base, full_matrices, driver=driver)
     K = S.shape[-1]
     phases = _phases(U[0, ..., :K], their_U[..., :K])
 
@@ -103,7 +141,7 @@ def _svd(
 
 @rule_for("linalg_svdvals")
 def _svdvals(A: Taylor, *, driver: str | None = None) -> Tensor:
-    return Taylor(svdvals(A.coefficients))
+    return Taylor(tracked_svdvals(A.coefficients))
 
 
 @rule_for("linalg_matrix_exp")

@@ -1,0 +1,275 @@
+"""First derivatives of the user's own code at ties."""
+
+import copy
+from functools import partial
+
+import pytest
+import torch
+from tie_samples import by_hand, close, doubled, on_singular_values, symmetric, unit, with_spectrum
+from torch.autograd import forward_ad
+from torch.func import functional_call, grad, jacfwd, jacrev, jvp, vmap
+
+import torch_utp as utp
+from torch_utp import TieWarning, tie_safe
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], autouse=True)
+def dtype(request, _float64):
+    torch.set_default_dtype(request.param)
+    torch.manual_seed(0)
+    return request.param
+
+
+def double(x):
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def gradient(f, x, weights):
+    x = x.detach().requires_grad_()
+    (f(x) * weights).real.sum().backward()
+    return x.grad
+
+
+def check(f, reference, x, tolerance=None):
+    weights = torch.randn_like(value := f(x))
+    assert torch.equal(tie_safe(f)(x.detach().requires_grad_()), value)
+    expected = gradient(reference, double(x), double(weights))
+    close(gradient(tie_safe(f), x, weights), expected, tolerance)
+
+
+def exp(A):
+    return torch.linalg.matrix_exp(symmetric(A))
+
+
+def cube(A):
+    return A @ A.mH @ A
+
+
+def pair(n, i, j):
+    return unit(n, i, j) + unit(n, j, i)
+
+
+def diag(*values):
+    return torch.diag(torch.tensor(values))
+
+
+def truncated(t):
+    U, s, Vh = torch.linalg.svd(diag(2, 1, 1, 0.25) + t * unit(4, 1, 2))
+    return (U[:, :3] * s[:3] @ Vh[:3])[1, 2]
+
+
+def fermi(t):
+    H = t * pair(4, 0, 1) - sum(pair(4, i, (i + 1) % 4) for i in range(4))
+    return by_hand(lambda w: torch.sigmoid(-w / 0.025), H)[0, 1]
+
+
+CASES = {
+    "clipping": (lambda t: by_hand(torch.relu, diag(1.0, 1, -1) + t * pair(3, 0, 1))[0, 1], 1),
+    "Fermi smearing": (fermi, -2.625),
+    "Hencky": (
+        lambda t: on_singular_values(torch.log, torch.eye(3) + t * unit(3, 0, 1))[0, 1],
+        0.5,
+    ),
+    "truncation": (truncated, 1),
+    "zero cotangents": (lambda t: by_hand(torch.log, torch.eye(2) + t * pair(2, 0, 1))[0, 1], 1),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_reported_problems_in_every_mode(name):
+    (f, slope), t = CASES[name], torch.tensor(0.0)
+    f = tie_safe(f)
+    close(gradient(f, t, 1), slope)
+    close(grad(f)(t), slope)
+    close(jvp(f, (t,), (t + 1,))[1], slope)
+
+
+@pytest.mark.parametrize("complex", [False, True])
+@pytest.mark.parametrize("library", [torch.linalg, utp.linalg])
+def test_partly_tied_batches(library, complex):
+    spectra = (1, 1, 1, 2), (0, 0, 1, 1), (-1, 0.5, 1, 2), (0, 0, 0, 0)
+    A = torch.stack([with_spectrum(*w, complex=complex) for w in spectra])
+    check(lambda A: by_hand(torch.exp, A, library.eigh), exp, A)
+    A = torch.stack([with_spectrum(*map(abs, w), rows=5, complex=complex) for w in spectra])
+    for B in (A, A[:, :4] if complex else A.mT):
+        check(
+            lambda A: on_singular_values(lambda s: s + s**3, A, library.svd),
+            lambda A: A + cube(A),
+            B,
+        )
+
+
+def test_generalized_and_subset():
+    def generalized(X):
+        w, V = utp.linalg.eigh_generalized(symmetric(X[0]), symmetric(X[1]))
+        return V / w @ V.T
+
+    B = with_spectrum(1, 2, 3)
+    check(generalized, lambda X: symmetric(X[0]).inverse(), torch.stack([2 * B, B]))
+    lowest = partial(utp.linalg.eigh, subset_by_index=(0, 1))
+    A = with_spectrum(-1, -1, 2)
+    check(
+        lambda A: by_hand(torch.neg, A, lowest),
+        lambda A: (utp.linalg.sqrtm(symmetric(A) @ symmetric(A)) - symmetric(A)) / 2,
+        A,
+    )
+
+
+def test_several_factorizations():
+    def chain(A):
+        return by_hand(torch.exp, by_hand(torch.sqrt, on_singular_values(lambda s: s * s, A @ A.T)))
+
+    check(chain, lambda A: exp(A @ A.T), torch.eye(3))
+
+    def whitened(X):  # the second matrix turns with the basis of the first tie
+        w, V = torch.linalg.eigh(X[1])
+        W = V * w.rsqrt()
+        w, V = torch.linalg.eigh(W.T @ symmetric(X[0]) @ W)
+        return W @ V / w @ (W @ V).T
+
+    X = torch.stack([with_spectrum(1, 1, 3), torch.eye(3)])
+    check(whitened, lambda X: symmetric(X[0]).inverse(), X)
+
+
+def test_ties_that_nothing_splits():
+    k = torch.tensor([0.3, 0.4])
+    check(lambda k: torch.linalg.eigvalsh(doubled(k))[0], lambda k: -(1 + k @ k).sqrt(), k)
+    check(
+        lambda k: by_hand(torch.exp, doubled(k)), lambda k: exp(doubled(k.to(torch.complex128))), k
+    )
+    x = torch.tensor([1.0, 0.5, -0.5, 0])
+    check(lambda x: by_hand(torch.exp, x.outer(x)), lambda x: exp(x.outer(x)), x)
+
+
+def test_transforms():
+    A, v = torch.stack([with_spectrum(1, 1, 2), with_spectrum(0, 1, 2)]), torch.randn(3, 3)
+    f = tie_safe(lambda A: by_hand(torch.exp, symmetric(A)))
+    expected = vmap(jacrev(exp))(double(A))
+    close(jacrev(f)(A[0]), expected[0])
+    close(jacfwd(f)(A[0]), expected[0])
+    close(vmap(grad(lambda A: f(A)[0, 1]))(A), expected[:, 0, 1])
+    close(gradient(vmap(f), A, v), (expected * v[..., None, None]).sum((1, 2)))
+    with torch.no_grad(), forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(f(forward_ad.make_dual(A[0], v))).tangent
+    close(tangent, (expected[0] * v).sum((2, 3)))
+    checkpointed = partial(torch.utils.checkpoint.checkpoint, f, use_reentrant=False)
+    close(gradient(checkpointed, A[0], unit(3, 0, 1)), expected[0, 0, 1])
+
+
+def test_every_gap(dtype):
+    half = torch.finfo(dtype).eps ** 0.5
+    for gap in torch.logspace(
+        -1, -15 if dtype == torch.float64 else -7, 8 if half < 1e-6 else 5
+    ).tolist():
+        check(lambda A: by_hand(torch.exp, A), exp, with_spectrum(0, gap, 1, 1 + gap / 3), 2 * half)
+        A = with_spectrum(1 + gap, 1, gap, rows=4)
+        check(
+            lambda A: on_singular_values(lambda s: s + s**3, A), lambda A: A + cube(A), A, 2 * half
+        )
+    check(lambda A: by_hand(torch.exp, A), exp, 1e-4 * half * with_spectrum(1, 2, 3), half)
+
+
+def test_small_gaps_that_matter_stay_open(dtype):
+    gap = torch.finfo(dtype).eps ** 0.6
+    A = diag(1, gap, 2 * gap)
+    f = tie_safe(lambda t: by_hand(torch.rsqrt, A + t * pair(3, 1, 2))[1, 2])
+    close(grad(f)(torch.tensor(0.0)), (2**-0.5 - 1) * gap**-1.5)
+    f = tie_safe(lambda t: torch.linalg.eigh(A + t * pair(3, 1, 2))[1][1:, 0].prod())
+    close(grad(f)(torch.tensor(0.0)), -1 / gap)
+
+
+ROUGH = [
+    lambda A: torch.linalg.eigvalsh(A)[0],
+    lambda A: torch.linalg.eigvalsh(A)[1],
+    lambda A: torch.linalg.eigh(A)[1][0, 0] ** 2,
+    lambda A: torch.linalg.svdvals(A)[0],
+    lambda A: by_hand(lambda w: w * torch.tensor([1, 1, 0]), A)[0, 1],
+]
+
+
+@pytest.mark.parametrize("f", ROUGH)
+def test_no_derivative(f):
+    with pytest.warns(TieWarning, match="no derivative"):
+        gradient(tie_safe(f), torch.eye(3), 1)
+
+
+def test_stationary_points_and_unused_results_are_silent():
+    def f(F):
+        s = torch.linalg.svdvals(F)
+        return {"energy": (s.sum() - F.trace()) + s.log().square().sum(), "values": s, "n": 3}
+
+    assert gradient(lambda F: tie_safe(f)(F)["energy"], torch.eye(3), 1).abs().max() < 1e-5
+    with pytest.warns(TieWarning, match="no derivative"):
+        jvp(lambda F: tie_safe(f)(F)["values"], (torch.eye(3),), (torch.randn(3, 3),))
+
+
+class Net(torch.nn.Module):
+    def __init__(self, exponential):
+        super().__init__()
+        self.W, self.gain = torch.nn.Parameter(torch.eye(3)), torch.nn.Parameter(torch.ones(()))
+        self.norm, self.drop = torch.nn.BatchNorm1d(3), torch.nn.Dropout()
+        self.exponential = exponential
+
+    def forward(self, x):
+        self.last = self.exponential(self.gain * self.W @ self.W.T)
+        with torch.no_grad():
+            scale = self.last.trace()
+        return self.drop(self.norm(x @ self.last)) @ self.last / scale * self.gain.item()
+
+
+def test_modules_and_their_state():
+    net, plain = Net(partial(by_hand, torch.exp)), Net(exp)
+    ours, x, ends = tie_safe(net), torch.randn(8, 3), []
+    for module in ours, plain:
+        torch.manual_seed(1)
+        (module(x) * x).sum().backward()
+        ends.append(torch.get_rng_state())
+    assert torch.equal(*ends) and type(ours.last) is torch.Tensor
+    torch.testing.assert_close(ours.state_dict(), plain.state_dict())
+    close(
+        torch.cat([p.grad.flatten() for p in ours.parameters()]),
+        torch.cat([p.grad.flatten() for p in plain.parameters()]),
+    )
+    assert not ours.eval().training and not net.training
+    parameters = dict(net.named_parameters())
+    expected = grad(lambda p: functional_call(plain.eval(), p, x).square().sum())(parameters)
+    close(
+        grad(lambda p: functional_call(ours, p, x).square().sum())(parameters)["W"], expected["W"]
+    )
+    del net.last
+    twin = copy.deepcopy(ours)
+    assert twin.W is not net.W and twin.W is next(twin.parameters())
+
+
+def test_higher_derivatives_are_exact_or_raise():
+    gain = torch.tensor(1.0, requires_grad=True)
+    f = tie_safe(lambda A: by_hand(lambda w: (gain * w).exp(), symmetric(A))[0, 1])
+    A, v = torch.eye(2, requires_grad=True), torch.randn(2, 2)
+    (first,) = torch.autograd.grad(f(A), A, create_graph=True)
+    for call in (
+        lambda: torch.autograd.grad(first[0, 1], A, retain_graph=True),
+        lambda: torch.autograd.grad(first[0, 1], gain),
+        lambda: torch.func.hessian(f)(A),
+        lambda: jvp(lambda A: jvp(f, (A,), (v,))[1], (A,), (v,)),
+        lambda: grad(lambda A: jvp(f, (A,), (v,))[1])(A),
+    ):
+        with pytest.raises(RuntimeError, match="only the first derivative"):
+            call()
+    reference, apart = torch.func.hessian(lambda A: exp(A)[0, 1]), with_spectrum(0, 1)
+    close(torch.func.hessian(f)(apart), reference(apart))
+    close(utp.hessian(f, A.detach()), reference(A))
+
+
+def test_one_run_without_a_tie_and_errors():
+    runs = []
+    gradient(tie_safe(lambda A: runs.append(1) or by_hand(torch.exp, A)), with_spectrum(1, 2), 1)
+    assert len(runs) == 1
+    with pytest.raises(TypeError, match="function or a module"):
+        tie_safe(torch.eye(2))
+    A = torch.eye(2, requires_grad=True)
+    with pytest.raises(RuntimeError, match="written to an argument"):
+        tie_safe(lambda A: by_hand(torch.exp, A.mul_(2)))(A.clone())
+    with pytest.raises(TypeError, match="inside a Normal"):
+        tie_safe(lambda A: torch.distributions.Normal(by_hand(torch.exp, A), 1))(A)
