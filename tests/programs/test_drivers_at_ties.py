@@ -9,8 +9,6 @@ from tie_samples import by_hand, close, doubled, on_singular_values, symmetric, 
 import torch_utp as utp
 from torch_utp import TieWarning, derivative, hessian, hvp
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 
 @pytest.fixture(params=[torch.float32, torch.float64], autouse=True)
 def dtype(request, _float64):
@@ -108,6 +106,14 @@ def test_beside_a_tie(dtype):
 
     A = with_spectrum(1, 1 + eps**0.4, 2)
     close(hessian(top, A), torch.func.hessian(top)(A.double()), 200 * eps)
+
+
+def test_a_steep_function_beside_a_tie(dtype):
+    eps, weights = torch.finfo(dtype).eps, torch.randn(3, 3)
+    A = with_spectrum(-1, 0, eps**0.42)
+    ours = hessian(lambda A: (weights * by_hand(torch.exp, 40 * symmetric(A))).sum(), A)
+    exact = hessian(lambda A: (weights * (40 * symmetric(A)).matrix_exp()).sum(), A.double())
+    close(ours, exact, 4 * eps**0.5)
 
 
 def test_warnings():

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torch_utp as utp
 from torch_utp import TieWarning, derivative, jet, taylor
+from torch_utp._programs import carrying
 
 
 @pytest.fixture(params=[torch.float32, torch.float64], autouse=True)
@@ -63,7 +64,7 @@ def test_batches_chains_and_nesting(name):
 
 
 @pytest.mark.parametrize(("wide", "full"), [(False, False), (True, True)])
-def test_vanishing_singular_value(wide, full):
+def test_vanishing_singular_value(wide, full, monkeypatch):
     def f(t, power):
         A = torch.zeros(3, 2)
         A[0, 0], A[1, 1], A[2, 1] = 1, t**power, t**power * (1 + t)
@@ -72,12 +73,15 @@ def test_vanishing_singular_value(wide, full):
 
     for power in (1, 3):
         close(derivative(lambda t, power=power: f(t, power), torch.tensor(0.0)), 0.5)
-    with pytest.warns(TieWarning, match="spectral_projector"):
+    monkeypatch.setattr(carrying, "MOST_EXTRA", 2)  # giving up is the same at any count
+    with pytest.warns(TieWarning, match="tie_safe"):
         derivative(lambda t: f(t, 20), torch.tensor(0.0))
 
 
 @pytest.mark.parametrize("name", ["eigh", "svd", "generalized"])
-def test_tie_that_never_splits(name):
+def test_tie_that_never_splits(name, monkeypatch):
+    if name != "eigh":
+        monkeypatch.setattr(carrying, "MOST_EXTRA", 2)
     x, v = torch.tensor([1.0, 2, 2, 0]), torch.tensor([0.5, -1, 0.25, 1])
 
     def factor(x):

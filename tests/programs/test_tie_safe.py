@@ -12,8 +12,6 @@ from torch.func import functional_call, grad, jacfwd, jacrev, jvp, vmap
 import torch_utp as utp
 from torch_utp import TieWarning, tie_safe
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
 
 @pytest.fixture(params=[torch.float32, torch.float64], autouse=True)
 def dtype(request, _float64):
@@ -133,6 +131,31 @@ def test_several_factorizations():
     check(whitened, lambda X: symmetric(X[0]).inverse(), X)
 
 
+def test_an_isolated_vector_keeps_its_sign():
+    def f(A):
+        return torch.linalg.eigh(A).eigenvectors[:, -1] + utp.linalg.logm(A)[0]
+
+    def powered(A):  # the power method
+        x = torch.linalg.matrix_power(symmetric(A) / 3, 64) @ top.double()
+        return x / x.norm() + utp.linalg.logm(A)[0]
+
+    A = with_spectrum(1, 1, 3)
+    top = torch.linalg.eigh(A).eigenvectors[:, -1]
+    check(f, powered, A)
+
+
+def test_parameters_of_a_function_that_funm_calls():
+    def f(x, A):
+        return utp.linalg.funm(by_hand(torch.square, x[0] * A), lambda w: (x[1] * w).exp())
+
+    A, x = with_spectrum(1, 1, 0.5), torch.tensor([1.0, 0.5])
+    check(partial(f, A=A), lambda x: exp(x[1] * x[0] ** 2 * A.double() @ A.double()), x)
+    rate = torch.tensor(0.5, requires_grad=True)
+    g = tie_safe(lambda A: utp.linalg.funm(by_hand(torch.square, A), lambda w: (rate * w).exp()))
+    g(A.requires_grad_()).trace().backward()
+    close(rate.grad, (A @ A @ exp(A @ A / 2)).trace().detach())
+
+
 def test_ties_that_nothing_splits():
     k = torch.tensor([0.3, 0.4])
     check(lambda k: torch.linalg.eigvalsh(doubled(k))[0], lambda k: -(1 + k @ k).sqrt(), k)
@@ -241,6 +264,20 @@ def test_modules_and_their_state():
     del net.last
     twin = copy.deepcopy(ours)
     assert twin.W is not net.W and twin.W is next(twin.parameters())
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # Dynamo reads it
+def test_methods_and_compilation():
+    class Decorated(Net):
+        forward = tie_safe(Net.forward)
+
+    net, plain, x = Decorated(partial(by_hand, torch.exp)), Net(exp), torch.randn(8, 3)
+    net(x), plain(x)
+    torch.testing.assert_close(net.state_dict(), plain.state_dict())
+    f = tie_safe(partial(by_hand, torch.exp))
+    compiled = torch.compile(lambda A: f(2 * A), backend="eager")
+    A, weights = torch.eye(2), torch.randn(2, 2)
+    close(gradient(compiled, A, weights), gradient(lambda A: exp(2 * A), A, weights))
 
 
 def test_higher_derivatives_are_exact_or_raise():

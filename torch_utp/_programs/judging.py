@@ -15,7 +15,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _series
 from .._engine.levels import anywhere
 from .._engine.value import is_inexact
 from .._runtime import torch_private as private
@@ -38,17 +37,21 @@ class Directions:
         """Each real number has a magnitude from 0.5 to 1."""
         with private.without_transforms():
             shape = (*like.shape, 2) if like.is_complex() else like.shape
-            x = torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu") - 0.5
-            x = x + 0.5 * x.sign()
-            return (torch.view_as_complex(x) if like.is_complex() else x).to(
-                like.device, like.dtype
-            )
+            x = torch.rand(shape, generator=self.generator, dtype=torch.float32, device="cpu")
+            x = x.add_(x.round()).sub_(1)
+            x = torch.view_as_complex(x) if like.is_complex() else x
+            return x.to(like.device, like.dtype)
 
 
-def line(count: int, c: Tensor | float = 0) -> Line:
+def line(count: int, c: Tensor) -> Line:
     """Takes x to `count` coefficients of x + t (v + c u), with v and u new for each x."""
     draw = Directions()
-    return lambda x: _series.pad(torch.stack([x.detach(), draw(x) + c * 3 * draw(x)]), count - 2)
+
+    def coefficients(x: Tensor) -> Tensor:
+        slope = torch.addcmul(draw(x), draw(x), 3 * c.to(x.device, x.dtype))
+        return torch.stack([x.detach(), slope, *[torch.zeros_like(x)] * (count - 2)])
+
+    return coefficients
 
 
 @dataclass
@@ -92,12 +95,14 @@ class _Samples:
         difference = (corrected(ours, others, bands) - theirs).abs().amax().nan_to_num(math.inf)
         error, floor = self.errors[-1].amax(), 64 * self.eps * self.largest
         better = error <= 4 * found.horizon(self.Y.dtype) * self.size + floor
-        if others:  # the correction leaves as much of the error as the stretching changes
-            error = error * (2 * torch.stack([*map(self.change, stretched)]).amax()).clamp(max=1)
         # A difference beyond what rounding does to open gaps is the fault of closing them.
         noise = 16 * self.eps / max(min(found.gaps), 1e-8 * self.eps) ** found.order
         better = better & ((difference <= noise * self.largest) | difference.isinf())
         agree = not anywhere(difference > math.sqrt(self.eps) * self.size / 8 + floor)
+        if others:  # the correction leaves as much of the error as the stretching changes
+            scatter = opened.errors[-1].amax().nan_to_num(math.inf)
+            left = error * torch.stack([*map(self.change, stretched)]).amax()
+            return agree, anywhere(better & (8 * scatter > left + floor))
         return agree, anywhere(better & (difference > 8 * error + floor))
 
 
@@ -137,13 +142,14 @@ def judge(
 
     def survey(policy: Policy, count: int = order + 1) -> list[_Samples]:
         def run(k: Tensor) -> list[Tensor]:
-            policy.smooth, policy.side = True, 1 - k % 2
+            policy.side = 1 - k % 2
             c = 2 * k.to(torch.float64 if order > 1 else torch.float32) / (order + 1) - 1
             leaves = private.tree_leaves(program(line(count, c), k))
             kept[:] = [torch.is_tensor(y) and is_inexact(y.dtype) and y.numel() > 0 for y in leaves]
             return [k, *(y.detach() for y in itertools.compress(leaves, kept))]
 
         rewind()
+        policy.smooth = True
         with following(policy):
             results = torch.func.vmap(run, randomness="same")(
                 torch.arange(order + 2, device=device)
@@ -156,14 +162,15 @@ def judge(
     while gaps and opened and not verdict.reach:
         reach = 1.5 * max(gaps)
         closed, bands, stretched = survey(Policy(order, reach=reach)), [], []
-        for band in _bands(reach, gaps, order, max(y.eps for y in opened)):
-            with suppress(torch.linalg.LinAlgError):  # stretching may leave the function's domain
-                wider = survey(Policy(order, reach=reach, band=band))
-                if not any(
-                    anywhere(~(a.change(b) <= 2)) for a, b in zip(closed, wider, strict=True)
-                ):
-                    bands.append(band)
-                    stretched.append(wider)
+        for low, high, factor in _bands(reach, gaps, order, max(y.eps for y in opened)):
+            # A steep function bears less stretching, and it may leave its domain.
+            for band in ((low, high, factor / k) for k in (1, 4, 16) if factor >= k):
+                with suppress(torch.linalg.LinAlgError):
+                    wider = survey(Policy(order, reach=reach, band=band))
+                    if not any(anywhere(~(x <= 1)) for x in map(_Samples.change, closed, wider)):
+                        bands.append(band)
+                        stretched.append(wider)
+                        break
         pairs = [
             ours.against(theirs, others, bands, found)
             for ours, theirs, *others in zip(closed, opened, *stretched, strict=True)

@@ -8,6 +8,7 @@ that the line does not split contributes nothing. The results have exact first d
 Beside a tie, dividing by the gap amplifies rounding. Closing the gap may then be the lesser error.
 """
 
+import operator
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,6 +28,7 @@ from .._linalg.qr.complement import complement
 from .._linalg.svd import rules as svd_rules
 from .._linalg.svd.frame import ZERO, ascending
 from .._runtime import torch_private as private
+from .._runtime.report import muted
 from .._series.symmetry import hermitian
 from . import ties
 
@@ -66,12 +68,18 @@ class Policy:
         """Record the ties and near ties of ascending values."""
         if w.shape[-1] < 2 or w.is_meta:
             return
-        gaps, horizon = self.relative_gaps(w.detach()), self.horizon(w.dtype)
+        horizon = self.horizon(w.dtype)
         if w.dtype == torch.float32:  # most large matrices have such gaps, and each weighs little
             horizon *= min(1, 4 / w.shape[-1])
+        horizon = max(horizon, rtol or 0)
+        if w.ndim == 1 and len(w) <= 64 and not private.is_wrapped(w):  # Python is quicker
+            x = w.tolist()
+            if min(map(operator.sub, x[1:], x)) > horizon * max(1, -x[0], x[-1]):
+                return
+        gaps = self.relative_gaps(w.detach())
         gaps = innermost(gaps if tied is None else gaps.masked_fill(tied, -1))
         with private.without_transforms():
-            near = gaps[gaps <= max(horizon, rtol or 0)].tolist()
+            near = gaps[gaps <= horizon].tolist()
         if near and self.stop:
             raise TieMet
         self.gaps += [gap for gap in near if gap >= 0]
@@ -103,12 +111,13 @@ current = _Current()
 
 
 @contextmanager
-def following(policy: Policy | None) -> Iterator[None]:
-    outer, current.policy = current.policy, policy
+def following(policy: Policy) -> Iterator[None]:
+    outer = current.policy, muted.on
+    current.policy, muted.on = policy, policy.smooth
     try:
         yield
     finally:
-        current.policy = outer
+        current.policy, muted.on = outer
 
 
 def is_smooth() -> bool:

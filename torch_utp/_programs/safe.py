@@ -19,9 +19,10 @@ from .._engine.cells import Cell
 from .._engine.levels import OUTSIDE, anywhere, current, in_custom_function
 from .._engine.value import Taylor, is_inexact, wrap
 from .._runtime import torch_private as private
+from .._series.arithmetic import with_value
 from .._series.symmetry import hermitian
 from . import limits
-from .judging import Line, judge, line
+from .judging import Directions, Line, judge
 from .last_order import first_order
 from .rewinding import rewinder
 from .substitution import substituting
@@ -167,10 +168,10 @@ def _at_tie(f: Callable[[], Any], result: Any, device: torch.device, rewind: Any
     if not (verdict.tied or verdict.reach):
         return result
     rewind()
-    straight = line(2)
+    draw = Directions()
 
     def moving(x: Tensor) -> Tensor:
-        return straight(x) + torch.stack([torch.zeros_like(x), x - x.detach()])
+        return torch.stack([x.detach(), with_value(x, draw(x))])
 
     with limits.following(limits.Policy(1, smooth=True, linear=True, reach=verdict.reach)):
         series = private.tree_leaves(_along(f, moving, None))
@@ -197,7 +198,7 @@ def _along(f: Callable[[], Any], line: Line, witness: Tensor | None) -> Any:
                 return x
             if not isinstance(x, Taylor) and is_inexact(x.dtype) and is_tracked(x):
                 if id(x) not in lifted:
-                    with torch.set_grad_enabled(reverse):
+                    with torch.set_grad_enabled(reverse), private.without_torch_function():
                         lifted[id(x)] = x, wrap(Cell(line(x)), t._level, x.stride())
                 x = lifted[id(x)][1]
             if not isinstance(x, Taylor):
@@ -205,7 +206,8 @@ def _along(f: Callable[[], Any], line: Line, witness: Tensor | None) -> Any:
             if func in _NUMBERS or (reverse and not torch.is_grad_enabled()):
                 return x.detach()  # what is a constant to autograd must be one to jet
             if func in _HERMITIAN and x._level is t._level:
-                return x.detach() + hermitian(x - x.detach())
+                X = x.coefficients
+                return wrap(Cell(torch.cat([X[:1], hermitian(X[1:])])), t._level)
             return x
 
         with substituting(substitute):

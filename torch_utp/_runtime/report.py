@@ -1,6 +1,7 @@
 """Turning per-matrix status into errors and warnings."""
 
 import sys
+import threading
 import warnings
 from pathlib import Path
 from types import FrameType
@@ -17,6 +18,12 @@ class TieWarning(UserWarning):
 
     __module__ = "torch_utp"
 
+
+class _Muted(threading.local):
+    on = False  # in a rerun along a direction of our own, which need not be symmetric
+
+
+muted = _Muted()
 
 _LIBRARIES = tuple(str(Path(file).parent) for file in (Path(__file__).parent, torch.__file__))
 
@@ -51,6 +58,8 @@ def where(failed: Tensor) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however many frames of ours and torch's lie between."""
+    if muted.on and category is not TieWarning:
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
