@@ -92,17 +92,23 @@ def test_ex_forms_read_no_value_on_the_host(gpu, monkeypatch):
 def test_large_and_complex_matrices_use_the_blocked_backend(gpu):
     A = ref.separated(2, (), 65)
     ref.assert_eigh(A, *torch_utp.eigh(A))
-    A = ref.full_rank(2, (), 257, 2)
+    A = ref.full_rank(2, (), 257, 33)
     ref.assert_qr(A, *torch_utp.qr(A))
     torch_utp.qr(torch.randn(2, 3, 3, dtype=torch.complex128))
     assert not gpu.module.launches
 
 
+def test_a_tall_thin_matrix_is_factored_in_panels(gpu):
+    A = ref.full_rank(2, (), 257, 2)
+    ref.assert_qr(A, *torch_utp.qr(A))
+    assert [launch[0][2:6] for launch in gpu.module.launches] == [(3, 1, 64, 2), (1, 1, 64, 2)]
+
+
 def test_capture_keeps_eigh_of_any_size_in_the_kernels(gpu):
     gpu.capturing = True
     A = torch.empty(2, 1, 100, 100)
-    assert choice.backend_for("eigh", A) is cuda.BEST
-    assert choice.backend_for("matmul", A, 100) is not cuda.BEST
+    assert choice.backend_for("eigh", A, None) is cuda.BEST
+    assert choice.backend_for("matmul", A, None, 100) is None
 
 
 @pytest.mark.parametrize("call", range(1, 12))

@@ -93,7 +93,7 @@ def missing_rule(operator: Any, case: str = "") -> MissingRule:
     if getattr(operator, "namespace", None) == "torch_utp":
         return MissingRule(
             f"The coefficients given to {name} are Taylor values themselves. On a Taylor value "
-            "call torch_utp.linalg or torch.linalg; in nested jets, only in the outermost variable."
+            "call torch_utp.linalg or torch.linalg."
         )
     return MissingRule(
         f"torch_utp has no Taylor rule for {name}{case and ' '}{case}. Write the step with other "

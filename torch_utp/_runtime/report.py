@@ -75,8 +75,8 @@ def warn_of_ties(function: str, values: str, marked: Tensor) -> None:
             f"{where(marked)}, and may be wrong. The terms between them are left out, or are "
             "mostly rounding error. That is right if you use only other vectors, or the whole tied "
             "subspace: then filter out torch_utp.TieWarning. It is wrong for a matrix function "
-            "written by hand: wrap your function in torch_utp.tie_safe, or use sqrtm, invsqrtm, "
-            "logm, powm, expm, spectral_projector, polar or pinv. If the values are distinct, use "
+            "written by hand: wrap your function in torch_utp.tie_safe, or use funm, svd_funm, "
+            "low_rank, sqrtm, logm, spectral_projector or polar. If the values are distinct, use "
             "float64 or rtol=0.",
             TieWarning,
         )
