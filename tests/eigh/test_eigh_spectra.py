@@ -83,9 +83,13 @@ def by_hand(decomposition, library, center):
 
 
 def errors(results, exact):
-    """Relative errors, averaged over the batch so that a lucky rounding decides nothing."""
+    """For each result, the median and the 90th percentile of the items' relative errors.
+
+    Torch's and ours both have a tail a thousand times the median, which would decide a mean.
+    """
     pairs = zip(results, exact, strict=True)
-    return tensor([((X - Y).norm(dim=(1, 2)) / Y.norm(dim=(1, 2))).mean() for X, Y in pairs])
+    found = torch.stack([(X - Y).norm(dim=(1, 2)) / Y.norm(dim=(1, 2)) for X, Y in pairs])
+    return found.quantile(tensor([0.5, 0.9]), dim=1).mT
 
 
 def value_and_derivatives(function, A, E):
@@ -97,9 +101,8 @@ def value_and_derivatives(function, A, E):
 def problem(kind, N, dtype, decomposition):
     """A, a direction, the centre of `by_hand`, the exact results, and torch's errors."""
     torch.manual_seed(N)
-    A = torch.stack(
-        [SPECTRA[kind](N, dtype) for _ in range(1 if N > 100 else max(100 // N, 4))]
-    ).to(dtype)
+    batch = {3: 300, 8: 300, 32: 20, 100: 4}.get(N, 1)
+    A = torch.stack([SPECTRA[kind](N, dtype) for _ in range(batch)]).to(dtype)
     A, E, center = symmetric(A), symmetric(randn(*A.shape)).to(dtype), float(kind == "shifted")
     # The Cholesky factor has the root of the condition number, and the divided differences of the
     # root have a closed form. So this is far more accurate than `by_hand`, in float64 too.
@@ -297,7 +300,8 @@ def test_the_subspace_of_a_small_tie_has_its_gradient(backend, dtype, N, decompo
     low = (torch.arange(N) < N // 2).double()
     weights = ((low - low[:, None]) / (w[:, None] - w[..., None])).where(low != low[:, None], 0)
     exact = V @ (weights * (V.mT @ G @ V)) @ V.mT
-    assert errors([symmetric(A.grad)], [exact]) <= 1000 * torch.finfo(dtype).eps
+    error = (symmetric(A.grad) - exact).norm(dim=(1, 2)) / exact.norm(dim=(1, 2))
+    assert error.mean() <= 1000 * torch.finfo(dtype).eps
 
 
 def test_a_tie_among_features_that_are_always_zero_warns(backend):

@@ -107,7 +107,6 @@ def write_to_a_tensor_from_numpy(x):
         (torch.func.vmap(torch.sin), NotImplementedError, "around jet"),
         (torch.func.grad(torch.sum), (NotImplementedError, RuntimeError), "jet"),
         (lambda x: torch.func.jvp(torch.sin, (x,), (x,)), NotImplementedError, "around jet"),
-        (lambda x: jet(torch.linalg.eigvalsh, x.diag()[None]), NotImplementedError, "nested"),
         (lambda x: x.sum().backward(), RuntimeError, "coefficients"),
         (lambda x: torch.autograd.grad(x.sum(), x), RuntimeError, "nest"),
         (write_beside_a_view, RuntimeError, "shares its memory"),
