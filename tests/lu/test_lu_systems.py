@@ -100,3 +100,15 @@ def test_bad_scaling_is_not_singularity():
     close(utp.cholesky(A * scales * scales[:, None]) / scales[:, None], utp.cholesky(A))
     hilbert = 1 / (torch.arange(10, dtype=F64) + torch.arange(1, 11)[:, None])
     close(utp.inv(hilbert[None]), expand(lambda A: A**-1, hilbert[None]), 1e-3)
+
+
+def test_cholesky_finds_a_singular_matrix_whose_last_pivot_is_large_noise():
+    X = randn(1500, 8, 7).float()
+    A = (X @ X.mT + (X @ X.mT).mT) / 2
+    L, info = torch.linalg.cholesky_ex(A)
+    kept = (L[:, -1, -1].square() / A[:, -1, -1]).where(info == 0, 0)
+    chosen = (kept > torch.finfo(A.dtype).eps ** 0.5) & (kept < 0.01)
+    assert chosen.any()
+    for item in A[chosen]:
+        with pytest.raises(LinAlgError, match="not positive definite"):
+            utp.linalg.cholesky(item)

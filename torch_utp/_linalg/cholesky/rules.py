@@ -43,7 +43,8 @@ class Cholesky(Operator):
             f"{name} is not positive definite to working precision at t = 0 in {{where}}. "
             "Add a multiple of the identity, or use float64 if it is only ill-conditioned."
         )
-        refuse(function, ((info != 0) | singular(S[0], pivots, diagonal)) & ~bad, A, message)
+        # Without pivoting, a pivot that is pure noise can keep more than half of its digits.
+        refuse(function, ((info != 0) | singular(S[0], pivots, diagonal, 0.25)) & ~bad, A, message)
         if len(A) > 1:
             lift(S, L)
         spoil(bad, L)

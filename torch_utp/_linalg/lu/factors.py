@@ -23,10 +23,13 @@ SINGULAR = (
 )
 
 
-def singular(A0: Tensor, pivots: Tensor, cancelled: Tensor) -> Tensor:
-    """Which matrices are singular, given the size of each pivot and of the terms that formed it."""
+def singular(A0: Tensor, pivots: Tensor, cancelled: Tensor, share: float = 0.5) -> Tensor:
+    """Which matrices are singular, given the size of each pivot and of the terms that formed it.
+
+    Those are looked at in which a pivot has lost that ``share`` of its digits.
+    """
     eps = torch.finfo(A0.dtype).eps
-    suspect = (pivots <= eps**0.5 * cancelled).any(-1)
+    suspect = (pivots <= eps**share * cancelled).any(-1)
     if not suspect.any():
         return suspect
     S = A0[suspect]
