@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch_utp._engine import table
 
-PAGE = Path(__file__).parents[2] / "docs" / "jet.md"
+PAGE = Path(__file__).parents[2] / "docs" / "jet-coverage.md"
 NAMES = table.operator_names(table.RULES)  # before any test adds a rule
 HOMES = {"aten.": "torch.ops.aten", "torch_utp.linalg.": "torch_utp.linalg"}
 
