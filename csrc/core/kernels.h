@@ -27,7 +27,7 @@ struct KernelTag {
 };
 
 template <class F>
-auto with_kernel(Kernel kernel, F f) {
+constexpr auto with_kernel(Kernel kernel, F f) {
   switch (kernel) {
     case Kernel::kQr:
       return f(KernelTag<Qr>());

@@ -7,6 +7,8 @@
 #define UTP_TARGET generic
 #endif
 
+// A GPU's kernels decide for themselves what is inlined, and define these three first.
+#ifndef UTP_FN
 #ifdef __CUDACC__
 #define UTP_FN __host__ __device__ inline
 #else
@@ -18,6 +20,7 @@
 // Keeps a rare path out of the kernels that are inlined whole for small sizes. Call a rare method
 // on `spare(object)`: once an object's address escapes, the compiler forgets its constant sizes.
 #define UTP_RARE UTP_FN __attribute__((noinline))
+#endif
 
 namespace utp::UTP_TARGET {
 

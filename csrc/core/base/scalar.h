@@ -78,12 +78,17 @@ UTP_FN bool any(bool mask) { return mask; }
   }                                                                                            \
   /* The bits of x >= 0 as a number: a logarithm up to scale, linear between powers of two. */ \
   UTP_FN R rough_log(R x) { return R(bit_cast<Format<R>::Bits>(x)); }                          \
-  UTP_FN R rough_exp(R x) { return bit_cast<R>(Format<R>::Bits(x)); }                          \
-  /* to[index] = x */                                                                          \
-  UTP_FN void scatter(R* to, R index, R x) { to[int(index)] = x; }
+  UTP_FN R rough_exp(R x) { return bit_cast<R>(Format<R>::Bits(x)); }
 UTP_SCALAR_OPERATIONS(double)
 UTP_SCALAR_OPERATIONS(float)
 #undef UTP_SCALAR_OPERATIONS
+
+// to[index] = x. The index is below the largest dimension of the job's shape, so a backend that
+// keeps `to` in registers can overload this.
+template <class R>
+UTP_FN void scatter(R* to, R index, R x) {
+  to[int(index)] = x;
+}
 
 // A constant in every lane.
 template <class T, class Number>
