@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._runtime import torch_private as private
 from .._runtime.torch_private import OpOverload
+from .._series.terms import Terms
 from .cells import Cell, ViewCell
 from .value import Taylor, series, varies, wrap
 
@@ -51,17 +52,28 @@ def own_result(op: OpOverload, args: Any, kwargs: dict[str, Any], result: Any) -
     """`result` without any tie to the arguments, in the layout that torch would give it."""
     strides = None
     if op is private.TO_COPY or has_tag(op, "pointwise"):
-        layout = kwargs.get("memory_format")
-        with private.without_subclass_functions():
-            alike = (x for x in args if isinstance(x, Tensor) and x.shape == result.shape)
-            model = next(alike, result)
-            if layout is not None or not model.is_contiguous():
-                with private.without_transforms():
-                    strides = torch.empty_like(_layout(model), memory_format=layout).stride()
-    return wrap(Cell(result.coefficients), result._level, strides)
+        strides = pointwise_strides(args, result, kwargs.get("memory_format"))
+    return wrap(Cell(result._cell.content()), result._level, strides)
 
 
-def _layout(value: Tensor) -> Tensor:
+def pointwise_strides(
+    args: Any, result: Tensor, layout: torch.memory_format | None = None
+) -> tuple[int, ...] | None:
+    """The strides that torch gives an entrywise result, or None if it is contiguous."""
+    with private.without_subclass_functions():
+        shape = result.shape
+        for model in args:
+            if isinstance(model, Tensor) and model.shape == shape:
+                break
+        else:
+            model = result
+        if layout is None and (model is result or model.is_contiguous()):
+            return None
+        with private.without_transforms():
+            return torch.empty_like(layout_of(model), memory_format=layout).stride()
+
+
+def layout_of(value: Tensor) -> Tensor:
     """A tensor without data, on which torch works out the strides of a result."""
     return torch.empty_strided(value.shape, value.stride(), dtype=value.dtype, device="meta")
 
@@ -70,10 +82,10 @@ def view_result(op: OpOverload, args: Any, kwargs: dict[str, Any], result: Any) 
     """Tie the result of a view operator to its first argument."""
     parent, rest = args[0], args[1:]
     with private.without_subclass_functions(), private.without_transforms():
-        layout = op(_layout(parent), *rest, **kwargs)
+        layout = op(layout_of(parent), *rest, **kwargs)
 
     def tie(value: Taylor, strides: Any, *maps: Any) -> Taylor:
-        return wrap(ViewCell(value.coefficients, parent._cell, *maps), parent._level, strides)
+        return wrap(ViewCell(value._cell.content(), parent._cell, *maps), parent._level, strides)
 
     if op.overloadpacket in _REINTERPRETATIONS:
         return tie(result, layout.stride(), *_REINTERPRETATIONS[op.overloadpacket])
@@ -97,7 +109,12 @@ def assign(target: Taylor, value: Tensor) -> Taylor:
         raise RuntimeError(f"An in-place result of {value.dtype} does not fit {target.dtype}.")
     if any(size > 1 and step == 0 for size, step in zip(shape, target.stride(), strict=True)):
         raise RuntimeError("Cannot write to an expanded tensor, whose entries repeat. Clone it.")
-    target._cell.write(series(value, len(target._cell.coefficients)).to(target.dtype))
+    dtype = target.dtype
+    content = value._cell.content() if varies(value) else series(value, target._cell.count)  # type: ignore[attr-defined]
+    if isinstance(content, Terms):
+        target._cell.write(content.map(lambda x: x.to(dtype)))
+    else:
+        target._cell.write(content.to(dtype))
     return target
 
 

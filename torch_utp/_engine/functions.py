@@ -10,9 +10,9 @@ from .._runtime import torch_private as private
 from .._runtime.torch_private import HigherOrderOperator, OpOverload, OpOverloadPacket
 from .aliasing import own_result
 from .levels import current, in_custom_function
-from .operators import call_as_operators, run_operator
+from .operators import call_as_operators, on_one_device, run_operator
 from .promotion import promote
-from .table import RULES, aten, find_rule
+from .table import RULES, aten, find_rule, take_shortcut
 from .value import Taylor, polynomials_in, varies
 
 
@@ -42,7 +42,7 @@ _REFUSED = _CONVERSIONS | _AUTOGRAD | {_SET_DATA}
 _UNASKING = {torch.tensor: 0, torch.as_tensor: 0, Tensor.new_tensor: 1, _SET_DATA: 1}
 
 # Where all arguments are tensors, these calls are known to be one operator, and need not descend.
-_SHORTCUTS = {
+_OPERATORS = {
     getattr(home, op.overloadpacket.__name__): op
     for op in aten(
         "add.Tensor sub.Tensor mul.Tensor div.Tensor neg.default matmul.default exp.default "
@@ -58,14 +58,14 @@ def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> An
         with private.without_subclass_functions():
             return func(*args, **kwargs)
     if func == _REQUIRES_GRAD:
-        return args[0].coefficients.requires_grad
+        return args[0]._cell.requires_grad()
     if func == _GET_DATA:
         return args[0].detach()
     if func in _REFUSED:
         _refuse(func)
     if func is Tensor.fill_diagonal_:
         return _fill_diagonal(*args, **kwargs)
-    newest = _newest(func, polynomials_in((args, tuple(kwargs.values()))))
+    newest = _newest(func, polynomials_in((*args, *kwargs.values()) if kwargs else args))
     level = newest._level
     if isinstance(func, HigherOrderOperator) or (
         in_custom_function() and not level.opened_in_custom_function
@@ -84,13 +84,15 @@ def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> An
             return _write_out(func, args, dict(kwargs))
         if func in RULES and not isinstance(func, (OpOverload, OpOverloadPacket)):
             return RULES[func](*args, **kwargs)
-        if func in _SHORTCUTS and not kwargs and all(isinstance(x, Tensor) for x in args):
-            op = _SHORTCUTS[func]
+        if (result := take_shortcut(func, args, kwargs)) is not None:
+            return result
+        if func in _OPERATORS and not kwargs and all(isinstance(x, Tensor) for x in args):
+            op = _OPERATORS[func]
             if rule := find_rule(op):
-                result = rule(*args)
+                result = rule(*on_one_device(op, args))
                 return own_result(op, args, kwargs, result) if varies(result) else result
         if args and not varies(args[0]) and isinstance(args[0], Tensor) and _assigns(func):
-            promote(args[0], len(newest.coefficients))
+            promote(args[0], newest._cell.count)
         return call_as_operators(func, args, kwargs)
     finally:
         current.level = outer
@@ -101,7 +103,7 @@ def _newest(func: Any, polynomials: list[Taylor]) -> Taylor:
     if len(polynomials) == 1:
         return polynomials[0]
     newest = max(polynomials, key=lambda x: x._level.rank)
-    D = newest._cell.coefficients.shape[0]
+    D = newest._cell.count
     for other in polynomials:
         if other._level is not newest._level:
             if other._level.closed or newest._level.closed:
@@ -109,9 +111,9 @@ def _newest(func: Any, polynomials: list[Taylor]) -> Taylor:
                     f"{_name(func)} met a Taylor value that was kept from a finished call of jet. "
                     "Return such a value from the function instead of storing it."
                 )
-        elif other._cell.coefficients.shape[0] != D:
+        elif other._cell.count != D:
             raise ValueError(
-                f"{_name(func)} met polynomials with {D} and {len(other.coefficients)} "
+                f"{_name(func)} met polynomials with {D} and {other._cell.count} "
                 "coefficients. Give them one order with torch_utp.taylor(..., order=)."
             )
     return newest

@@ -3,15 +3,17 @@
 import itertools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._runtime import torch_private as private
+from .sharing import Sharing
 
 _ranks = itertools.count()
+MOST_TERMS = 8  # beyond, a call for each pair of terms costs more than stacking them
 
 
 class Ledger:
@@ -42,6 +44,8 @@ class Level:
     ) -> None:
         self.enclosing = enclosing  # the levels of the calls that are running, outermost first
         self.count = count  # of coefficients
+        self.termwise = 0 < count <= MOST_TERMS and not enclosing  # see `shortcuts`
+        self.sharing: Sharing | None = None  # set by a driver
         self.ledger = ledger
         self.rank = next(_ranks)
         self.closed = False
@@ -60,7 +64,13 @@ class Level:
         value = value.detach()
         if self.witness is None or getattr(value, "_level", None) is not None:
             return value
+        if private.transform_level(value) < private.transform_level(self.witness):
+            return value
         return _FirstOfBatch.apply(value, self.witness)
+
+    def apart(self) -> AbstractContextManager[None]:
+        """A context for a step whose directions may have nothing in common. See `sharing.py`."""
+        return self.sharing.suspended() if self.sharing else nullcontext()
 
     def keep_unchanged(self, copy: Tensor) -> None:
         """Fail on closing if `copy`, which in torch would be an alias, has been written to."""

@@ -18,7 +18,7 @@ from .._runtime.torch_private import OpOverload
 from .aliasing import assign, functional_form, has_tag, own_result, reshape_in_place, view_result
 from .cells import Cell
 from .levels import current
-from .table import MissingRule, find_rule, missing_rule
+from .table import MissingRule, find_rule, missing_rule, take_shortcut
 from .value import Taylor, is_inexact, map_tensors, polynomials_in, series, varies
 
 
@@ -100,20 +100,37 @@ def run_operator(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
             plain_args, plain_kwargs = _map_arguments(_reveal, args, kwargs)
             if not varying:
                 return _constant_result(op, args, op(*plain_args, **plain_kwargs))
+            plain_args = on_one_device(functional or op, plain_args)
             if functional is not None:
                 # An in-place operator under no_grad leaves its target in the graph.
                 with torch.set_grad_enabled(torch.is_grad_enabled() or plain_args[0].requires_grad):
-                    result = rule(*plain_args, **plain_kwargs)
+                    result = take_shortcut(functional, plain_args, plain_kwargs)
+                    if result is None:
+                        result = rule(*plain_args, **plain_kwargs)
                     if not has_tag(op, "inplace_view"):
                         return assign(_as_target(op, args[0], result), result)
                 view = view_result(functional, plain_args, plain_kwargs, result)
                 return reshape_in_place(args[0], view)
+            if (result := take_shortcut(op, plain_args, plain_kwargs)) is not None:
+                return result
             result = rule(*plain_args, **plain_kwargs)
             if op.is_view and op is not torch.ops.aten.detach.default:
                 return view_result(op, plain_args, plain_kwargs, result)
             return map_tensors(lambda x: _result(op, plain_args, plain_kwargs, x), result)
     finally:
         _descent.caller_keys = keys
+
+
+def on_one_device(op: OpOverload, args: Any) -> Any:
+    """An entrywise operator takes a CPU tensor without axes beside tensors of another device."""
+    if not has_tag(op, "pointwise"):
+        return args
+    with private.without_subclass_functions():
+        tensors = [x for x in args if isinstance(x, Tensor)]
+        device = next((x.device for x in tensors if not x.is_cpu), None)
+    if device is None:
+        return args
+    return map_tensors(lambda x: x.to(device) if x.is_cpu and x.ndim == 0 else x, args)
 
 
 def _result(op: OpOverload, args: Any, kwargs: dict[str, Any], value: Tensor) -> Tensor:
@@ -146,7 +163,7 @@ def _as_target(op: OpOverload, target: Any, result: Tensor) -> Taylor:
     if type(target) is _Constant and target.temporary and varies(result):
         value = target.__dict__.pop("value")
         target.__class__ = Taylor  # type: ignore[assignment]
-        target._cell = Cell(series(value, len(result.coefficients)))  # type: ignore[attr-defined]
+        target._cell = Cell(series(value, result._cell.count))  # type: ignore[attr-defined]
         target._level = current.level  # type: ignore[attr-defined]
     if not isinstance(target, Taylor):
         raise missing_rule(op, "into a constant tensor")

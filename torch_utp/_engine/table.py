@@ -1,6 +1,7 @@
 """The table of rules."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -15,6 +16,7 @@ Rule = Callable[..., Any]
 R = TypeVar("R", bound=Rule)
 
 RULES: dict[Any, Rule] = {}
+SHORTCUTS: dict[Any, tuple[Rule, OpOverload, Rule | None]] = {}
 
 
 class MissingRule(NotImplementedError):
@@ -82,10 +84,30 @@ def each_overload(names: str, make_rule: Callable[[OpOverload], Rule]) -> None:
                 RULES[op] = make_rule(op)
 
 
+@cache
+def _packet_if_pure(operator: OpOverload) -> OpOverloadPacket | None:
+    return None if private.schema(operator).is_mutable else operator.overloadpacket
+
+
 def find_rule(operator: OpOverload) -> Rule | None:
-    if private.schema(operator).is_mutable:
+    if (packet := _packet_if_pure(operator)) is None:
         return None
-    return RULES.get(operator) or RULES.get(operator.overloadpacket)
+    return RULES.get(operator) or RULES.get(packet)
+
+
+def add_shortcut(shortcut: Rule, op: OpOverload, functions: Iterable[Any]) -> None:
+    """Have `shortcut` serve `functions`, for as long as `op` keeps its present rule."""
+    for function in functions:
+        SHORTCUTS[function] = shortcut, op, find_rule(op)
+
+
+def take_shortcut(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """The result of a call, or None if it must go to its rule."""
+    entry = SHORTCUTS.get(function)
+    if entry is None or not current.level.termwise:
+        return None
+    shortcut, op, rule = entry
+    return shortcut(function, args, kwargs) if find_rule(op) is rule else None
 
 
 def missing_rule(operator: Any, case: str = "") -> MissingRule:
@@ -103,7 +125,7 @@ def missing_rule(operator: Any, case: str = "") -> MissingRule:
 
 def count_coefficients(*values: Any) -> int:
     """The D of the polynomials among the arguments of a rule."""
-    return next(len(x.coefficients) for x in polynomials_in(values) if x._level is current.level)
+    return next(x._cell.count for x in polynomials_in(values) if x._level is current.level)
 
 
 def operator_names(operators: Iterable[Any]) -> list[str]:

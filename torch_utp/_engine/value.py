@@ -9,6 +9,7 @@ from torch import Tensor
 from .._runtime import torch_private as private
 from .._runtime.compatibility import JET
 from .._series.arithmetic import constant
+from .._series.terms import Terms
 from .cells import Cell
 from .levels import Level, current
 
@@ -71,10 +72,9 @@ class Taylor(Tensor):
 
 def wrap(cell: Cell, level: Level, strides: Sequence[int] | None = None) -> Taylor:
     """A polynomial on `cell`. Its `strides` decide, as in torch, whether a reshape is a view."""
-    data = cell.coefficients
-    value = private.make_wrapper(
-        Taylor, data.shape[1:], strides, dtype=data.dtype, device=data.device
-    )
+    data: Any = cell.split[0] if cell.split else cell.stack
+    shape = data.shape if cell.split else data.shape[1:]
+    value = private.make_wrapper(Taylor, shape, strides, dtype=data.dtype, device=data.device)
     value._cell, value._level = cell, level
     return value
 
@@ -115,7 +115,18 @@ def series(value: Any, D: int) -> Tensor:
 
 def base_point(value: Any) -> Any:
     """Coefficient 0 of a polynomial; a constant as it is."""
-    return value.coefficients[0] if varies(value) else value
+    if not varies(value):
+        return value
+    return value._cell.content()[0]
+
+
+def terms_of(value: Taylor) -> Terms:
+    """The coefficients one by one. Zeros that are known are None."""
+    return value._cell.terms(value._level.sharing)
+
+
+def from_terms(terms: Terms) -> Taylor:
+    return wrap(Cell(terms), current.level)
 
 
 def map_tensors(function: Callable[[Any], Any], value: Any) -> Any:

@@ -6,7 +6,7 @@ from . import probes  # noqa: F401  (it registers them)
 
 try:
     from .._engine import rules as _general  # noqa: F401  (these fill the table)
-    from . import rules  # noqa: F401
+    from . import rules, shortcuts  # noqa: F401
 except Exception as _error:  # what a later torch has changed here concerns only jet
     if is_tested():
         raise

@@ -47,7 +47,7 @@ def map_directions(
             yield tree_map(lambda *parts: torch.stack(parts), *results)
         else:
             rewind()
-            witness = torch.empty(stop - start, device=device)
+            witness = torch.empty(stop - start, dtype=torch.bool, device=device)
             yield torch.func.vmap(run, randomness="same")(chunk, witness)
 
 

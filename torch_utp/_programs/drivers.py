@@ -1,23 +1,28 @@
 """Derivatives of a function at a point, from series along straight lines."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._engine.sharing import NotShared
 from .._engine.value import is_inexact
 from .._linalg.polynomials import taylor
 from .._runtime import checks
 from .._runtime.torch_private import tree_leaves, tree_map, tree_structure
 from .directions import join, map_directions
 from .interpolation import check_size, plan, unit
+from .lines import along, is_clear_of_ties, line
 from .rewinding import rewinder
 from .scaling import in_range
-from .transform import is_nested, pull_back, push_forward, require_series, through_ties, uncompiled
+from .transform import is_nested, pull_back, through_ties, uncompiled
+from .weights import directions_of
 
 Function = Callable[[Any], Any]
+Directions = Callable[[int, int], Any]  # those from a start to a stop
 
 
 @uncompiled
@@ -76,24 +81,45 @@ def hessian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
 
 
 @uncompiled
-def laplacian(f: Function, x: Tensor, *, chunk_size: int | None = None) -> Any:
+def laplacian(
+    f: Function, x: Tensor, *, weight: Tensor | None = None, chunk_size: int | None = None
+) -> Any:
     """The sum of the second derivatives of `f` in each entry of the real tensor `x`.
 
-    The result is shaped as `f(x)`. For a batch of points, apply `torch.func.vmap`.
+    With a `weight` W of shape `(n, n)`, for the n entries of `x`, it is Σ Wᵢⱼ ∂ᵢ∂ⱼ f. The result is
+    shaped as `f(x)`. For a batch of points, apply `torch.func.vmap`.
     """
     _check_real(x, "laplacian")
-    return through_ties("laplacian", partial(_laplacian, f, x, chunk_size), f, (x,), 2)
+    groups = [(1, _unit_vectors(x))]
+    if weight is not None:
+        groups = [(sign, partial(_rows, U)) for sign, U in directions_of(weight, x)]
+    return through_ties("laplacian", partial(_laplacian, f, x, groups, chunk_size), f, (x,), 2)
 
 
-def _laplacian(f: Function, x: Tensor, chunk_size: int | None) -> Any:
+def _laplacian(
+    f: Function, x: Tensor, groups: list[tuple[int, Directions]], chunk_size: int | None
+) -> Any:
+    collapse = True
+
     def run(direction: Tensor, witness: Tensor | None) -> Any:
-        return tree_map(lambda series: series[2], _along(f, x, direction, 2, witness))
+        series = along(f, x, direction, 2, witness, collapse=collapse)
+        return tree_map(lambda Y: Y[2], series)
 
-    total = None
-    for chunk in map_directions(run, _unit_vectors(x), x.numel(), x, 2, chunk_size):
-        part = tree_map(lambda halves: 2 * halves.sum(0), chunk)
-        total = part if total is None else tree_map(torch.add, total, part)
-    return total
+    def total() -> Any:
+        result = None
+        for sign, directions in groups:
+            rewind.rewind_random()
+            for chunk in map_directions(run, directions, x.numel(), x, 2, chunk_size):
+                part = tree_map(lambda halves, sign=sign: 2 * sign * halves.sum(0), chunk)
+                result = part if result is None else tree_map(torch.add, result, part)
+        return result
+
+    with rewinder(f, x.device) as rewind:
+        with suppress(NotShared):
+            return total()
+        rewind()
+        collapse = False
+        return total()
 
 
 @uncompiled
@@ -116,8 +142,10 @@ def derivative_tensor(f: Function, x: Tensor, order: int, *, chunk_size: int | N
 
 
 def _partials(f: Function, x: Tensor, order: int, chunk_size: int | None) -> Any:
-    indices, rows, columns, weights, layout = (
-        torch.as_tensor(array, device=x.device) for array in plan(x.numel(), order)
+    found = plan(x.numel(), order)
+    indices, rows, columns, layout = (
+        torch.as_tensor(array, device=x.device)
+        for array in (found.indices, found.rows, found.columns, found.layout)
     )
 
     def directions(start: int, stop: int) -> Tensor:
@@ -125,7 +153,8 @@ def _partials(f: Function, x: Tensor, order: int, chunk_size: int | None) -> Any
 
     def interpolate(values: Tensor) -> Tensor:
         values = values.movedim(0, -1)
-        terms = values[..., columns] * weights.to(values.dtype)
+        weights = torch.as_tensor(found.weights, dtype=values.dtype, device="cpu")
+        terms = values[..., columns] * weights.to(values.device)  # MPS has no float64
         partials = torch.zeros_like(values).index_add(-1, rows, terms)
         return partials[..., layout].reshape(values.shape[:-1] + x.shape * order)
 
@@ -140,35 +169,31 @@ class _NotScalar(ValueError):
 
 def _hessian_times(f: Function, x: Any, v: Any, witness: Tensor | None) -> Any:
     """Coefficient 1 of the gradient along x + t v."""
-    y, pull = pull_back(f, (_line(x, v, 1),), witness)
-    if not isinstance(y, Tensor) or y.shape[1:].numel() != 1 or y.is_complex():
-        raise _NotScalar("hvp needs a function that returns one real number. Use pullback.")
-    (gradient,) = pull(taylor(torch.ones_like(y[0]), order=1))
+    if is_clear_of_ties() and not is_nested(tree_leaves(v)):
+        # That is the gradient of coefficient 1, in a point that the directions share.
+        def slope(point: Any) -> Tensor:
+            return _scalar(along(f, point, v, 1, witness, records=True))[1]
+
+        y1, back = torch.func.vjp(slope, x)  # type: ignore[misc]
+        return back(torch.ones(y1.shape, dtype=y1.dtype, device=y1.device))[0]
+    y, pull = pull_back(f, (line(x, v, 1),), witness)
+    (gradient,) = pull(taylor(torch.ones_like(_scalar(y)[0]), order=1))
     return tree_map(lambda series: series[1], gradient)
 
 
-def _line(x: Any, v: Any, order: int) -> Any:
-    return tree_map(lambda x0, x1: taylor(*(x0, x1)[: order + 1], order=order), x, v)
-
-
-def _along(
-    f: Function,
-    x: Any,
-    v: Any,
-    order: int,
-    witness: Tensor | None,
-    rewind: Callable[[], None] | None = None,
-) -> Any:
-    return require_series(push_forward(f, (_line(x, v, order),), witness, rewind=rewind))
+def _scalar(y: Any) -> Tensor:
+    if not isinstance(y, Tensor) or y.shape[1:].numel() != 1 or y.is_complex():
+        raise _NotScalar("hvp needs a function that returns one real number. Use pullback.")
+    return y
 
 
 def _derivative(f: Function, x: Any, order: int, v: Any, witness: Tensor | None) -> Any:
     if order < 2:
-        return tree_map(lambda series: series[order].clone(), _along(f, x, v, order, witness))
+        return tree_map(lambda series: series[order].clone(), along(f, x, v, order, witness))
 
     def coefficient(scale: float) -> Any:
         scaled = v if scale == 1 else tree_map(lambda leaf: leaf * scale, v)
-        return tree_map(lambda series: series[order], _along(f, x, scaled, order, witness, rewind))
+        return tree_map(lambda series: series[order], along(f, x, scaled, order, witness, rewind))
 
     narrowest = min(tree_leaves(x), key=lambda leaf: torch.finfo(leaf.dtype).max)
     with rewinder(f, narrowest.device) as rewind:
@@ -182,7 +207,11 @@ def _count_variables(indices: Tensor, x: Tensor) -> Tensor:
     return counts.scatter_add(1, indices, ones).reshape(len(indices), *x.shape)
 
 
-def _unit_vectors(x: Tensor) -> Callable[[int, int], Tensor]:
+def _rows(U: Tensor, start: int, stop: int) -> Tensor:
+    return U[start:stop]
+
+
+def _unit_vectors(x: Tensor) -> Directions:
     return lambda start, stop: _count_variables(
         torch.arange(start, stop, device=x.device)[:, None], x
     )

@@ -80,6 +80,8 @@ allow_single_level = _find("enable_single_level_autograd_function", "torch._func
 is_wrapped = _find("_C._functorch.is_functorch_wrapped_tensor")
 _unwrap = _find("_C._functorch.get_unwrapped")
 without_transforms = _find("_C._DisableFuncTorch")
+transform_level = _find("_C._functorch.maybe_get_level")
+unwrap_batch = _find("_C._functorch._unwrap_batched")
 
 # The dispatcher
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._runtime import torch_private as private
 from ..levels import current
 from ..table import each_overload, rule_for
-from ..value import Taylor, is_inexact, map_tensors, varies
+from ..value import Taylor, base_point, is_inexact, map_tensors, varies
 
 _PIECEWISE_CONSTANT = """
     eq ne lt le gt ge equal allclose isclose is_nonzero isnan isinf isfinite isposinf isneginf
@@ -26,7 +26,7 @@ _SHAPE_ONLY = """
 
 def at_base_point(op: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Any:
     def value(x: Any) -> Tensor:
-        return current.level.shared(x.coefficients[0]) if varies(x) else x
+        return current.level.shared(base_point(x)) if varies(x) else x
 
     return op(*map_tensors(value, args), **{k: map_tensors(value, v) for k, v in kwargs.items()})
 

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from ..._runtime import torch_private as private
 from ..._runtime.torch_private import OpOverload
-from ..table import Rule, count_coefficients, each_overload, missing_rule, rule_for
-from ..value import Taylor, polynomials_in, varies
+from ..._series.terms import Terms
+from ..levels import current
+from ..table import Rule, each_overload, missing_rule, rule_for
+from ..value import Taylor, from_terms, polynomials_in, terms_of, varies
 from .arithmetic import with_axes
 
 _DATA = set("self input other tensors src source value values weight real imag".split())  # noqa: SIM905
@@ -35,40 +37,48 @@ _OPERATORS = """
 """
 
 
-def _terms(data: Any, D: int) -> Sequence[Any]:
-    """What a data argument is for each of the D coefficients."""
+def _terms(data: Any, degrees: list[int]) -> Sequence[Any]:
+    """What a data argument is for the coefficients of these degrees, of which the first is 0."""
     if varies(data):
-        return data.coefficients.unbind(0)
+        terms = terms_of(data)
+        return [torch.zeros_like(terms.value) if terms[d] is None else terms[d] for d in degrees]
     if isinstance(data, (tuple, list)):
-        return list(zip(*(_terms(item, D) for item in data), strict=True))
+        return list(zip(*(_terms(item, degrees) for item in data), strict=True))
     if data is None:
-        return [None] * D
+        return [None] * len(degrees)
     zero = torch.zeros_like(data) if isinstance(data, Tensor) else type(data)(0)
-    return [data] + [zero] * (D - 1)
+    return [data] + [zero] * (len(degrees) - 1)
+
+
+def _polynomial(parts: Sequence[Tensor], degrees: list[int], D: int) -> Taylor:
+    terms = Terms(map(dict(zip(degrees, parts, strict=True)).get, range(D)))
+    return from_terms(terms) if current.level.termwise else Taylor(terms.stacked())
 
 
 def _linear(op: OpOverload) -> Rule:
     names = [argument.name for argument in private.schema(op).arguments]
 
     def rule(*args: Any, **kwargs: Any) -> Any:
-        D = count_coefficients(args, tuple(kwargs.values()))
+        given = [terms_of(x) for x in polynomials_in((*args, *kwargs.values())) if varies(x)]
+        D = len(given[0])
+        degrees = [d for d in range(D) if any(X[d] is not None for X in given)]
 
         def terms(name: str, value: Any) -> Sequence[Any]:
             if name in _DATA:
-                return _terms(value, D)
+                return _terms(value, degrees)
             if any(map(varies, polynomials_in([value]))):
                 raise missing_rule(op, f"whose argument `{name}` varies")
-            return [value] * D
+            return [value] * len(degrees)
 
         positional = [terms(name, value) for name, value in zip(names, args, strict=False)]
         named = {name: terms(name, value) for name, value in kwargs.items()}
         results = [
             op(*(x[d] for x in positional), **{name: x[d] for name, x in named.items()})
-            for d in range(D)
+            for d in range(len(degrees))
         ]
         if isinstance(results[0], Tensor):
-            return Taylor(torch.stack(results))
-        return [Taylor(torch.stack(parts)) for parts in zip(*results, strict=True)]
+            return _polynomial(results, degrees, D)
+        return [_polynomial(parts, degrees, D) for parts in zip(*results, strict=True)]
 
     return rule
 

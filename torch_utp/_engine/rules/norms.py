@@ -1,6 +1,7 @@
 """Norms and distances. At zero they have the series that holds for t > 0."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -21,10 +22,17 @@ def _nonzero(X: Tensor) -> Tensor:
     return _nonzero(X.coefficients).any(0) if isinstance(X, Taylor) else X != 0
 
 
+def _apart_at_zero(x: Any) -> AbstractContextManager[None]:
+    """At zero the later coefficients decide, and each direction for itself."""
+    level = current.level
+    return level.apart() if level.sharing and anywhere(base_point(x) == 0) else nullcontext()
+
+
 def _signs(x: Any) -> Tensor:
     """The sign of a real polynomial for small t > 0, and 1 if it stays zero."""
-    X = x.coefficients.detach()
-    return torch.where(((X < 0) & ((X != 0).cumsum(0) == 1)).any(0), -1, 1)
+    with _apart_at_zero(x):
+        X = x.coefficients.detach()
+        return torch.where(((X < 0) & ((X != 0).cumsum(0) == 1)).any(0), -1, 1)
 
 
 def _magnitude(x: Tensor) -> Tensor:
@@ -37,11 +45,12 @@ def _extreme(x: Any, largest: bool, dim: Any) -> Tensor:
     value = op(X[0], dim, True)
     if not anywhere(value == 0):
         return op(x, dim, True)
-    tied = X[0] == value
-    for term in X[1:]:
-        best = op(torch.where(tied, term, -math.inf if largest else math.inf), dim, True)
-        tied = tied & ((term == best) | (value != 0))
-    return torch.where(tied, x, 0).sum(dim, True) / tied.sum(dim, True)
+    with current.level.apart():
+        tied = X[0] == value
+        for term in X[1:]:
+            best = op(torch.where(tied, term, -math.inf if largest else math.inf), dim, True)
+            tied = tied & ((term == best) | (value != 0))
+        return torch.where(tied, x, 0).sum(dim, True) / tied.sum(dim, True)
 
 
 def _power(x: Any, p: float) -> Tensor:
@@ -108,10 +117,11 @@ def vector_norm(
         norm = _magnitude(x).sum(dim, True)
     elif math.isinf(order):
         norm = _extreme(_magnitude(x), order > 0, dim)
+    elif anywhere((largest := base_point(x).detach().abs().amax(dim, True)) == 0):
+        with current.level.apart():
+            norm = _from_zero(x, order, dim)
     else:
-        largest = base_point(x).detach().abs().amax(dim, True)
-        zero = anywhere(largest == 0)
-        norm = _from_zero(x, order, dim) if zero else _regular(x, order, dim, largest)
+        norm = _regular(x, order, dim, largest)
     return norm if keepdim else norm.squeeze(tuple(dim or range(x.ndim)))
 
 

@@ -1,0 +1,200 @@
+"""Sums, products, quotients, powers and the commonest entrywise functions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._series import terms as series
+from ..._series.terms import Terms
+from .spellings import on_terms, pool
+
+
+def _is_dense(x: Any) -> bool:
+    """Whether a constant is a number or an ordinary tensor."""
+    return x.layout is torch.strided if isinstance(x, Tensor) else type(x) in (int, float, complex)
+
+
+def _alike(X: Terms, y: Any) -> bool:
+    """Whether their terms can meet in any operator."""
+    y = y.value if isinstance(y, Terms) else y
+    return not isinstance(y, Tensor) or (y.dtype == X.value.dtype and y.device == X.value.device)
+
+
+@on_terms("add.Tensor", "add")
+def add(a: Any, b: Any) -> Terms | None:
+    if not isinstance(a, Terms):
+        a, b = b, a
+    if isinstance(b, Terms):
+        return series.add(a, b)
+    return a.starting(a.value + b) if _is_dense(b) else None
+
+
+@on_terms("sub.Tensor", "sub")
+def _sub(a: Any, b: Any) -> Terms | None:
+    if not isinstance(b, Terms):
+        return a.starting(a.value - b) if _is_dense(b) else None
+    if isinstance(a, Terms):
+        return series.add(a, b, -1)
+    if not _is_dense(a):
+        return None
+    return Terms((b.value, *Terms(b[1:]).map(torch.neg))).starting(a - b.value)
+
+
+on_terms("rsub.Scalar", "__rsub__")(lambda a, b: _sub(b, a))
+on_terms("neg.default", "neg")(lambda X: X.map(torch.neg))
+
+
+@on_terms("mul.Tensor", "mul")
+def _mul(a: Any, b: Any) -> Terms | None:
+    if not isinstance(a, Terms):
+        a, b = b, a
+    if not isinstance(b, Terms):
+        return a.map(lambda x: x * b) if _is_dense(b) else None
+    if a is b:
+        return series.square(a, pool())
+    return series.multiply(a, b, pool()) if _alike(a, b) else None
+
+
+@on_terms("div.Tensor", "div")
+def _div(a: Any, b: Any) -> Terms | None:
+    if not isinstance(b, Terms):
+        return a.map(lambda x: x / b) if _is_dense(b) else None
+    if not _alike(b, a):
+        return None
+    if isinstance(a, Terms):
+        value = a.value / b.value
+        return series.divide(value, a.starting(value), b, pool())
+    if not _is_dense(a) or isinstance(a, complex):
+        return None
+    return series.divide(torch.div(a, b.value), None, b, pool())
+
+
+on_terms("reciprocal.default", "reciprocal")(lambda X: _div(1, X))
+on_terms("div.Tensor", "__rtruediv__", only_functions=True)(lambda a, b: _div(b, a))
+
+
+def _natural_power(X: Terms, n: int) -> Terms:
+    if n == 1:
+        return X
+    square = series.square(_natural_power(X, n // 2), pool())
+    return series.multiply(square, X, pool()) if n % 2 else square
+
+
+@on_terms("pow.Tensor_Scalar", "pow __pow__")
+def _pow(X: Any, p: Any) -> Terms | None:
+    if type(p) not in (int, float) or p == 0:
+        return None
+    if p > 0 and p % 1 == 0:
+        return _natural_power(X, int(p))
+    exponent = Terms(series.logarithm(X.value, X, pool())[1:]).map(lambda x: x * p)
+    return series.exponential(X.value**p, Terms((X.value, *exponent)), pool())
+
+
+on_terms("pow.Tensor_Scalar", "square", only_functions=True)(lambda X: series.square(X, pool()))
+on_terms("rsqrt.default", "rsqrt")(lambda X: _pow(X, -0.5))
+on_terms("sqrt.default", "sqrt")(lambda X: series.sqrt(X, pool()))
+on_terms("log.default", "log")(lambda X: series.logarithm(X.value.log(), X, pool()))
+
+
+@on_terms("log1p.default", "log1p")
+def _log1p(X: Terms) -> Terms:
+    return series.logarithm(X.value.log1p(), X.starting(X.value + 1), pool())
+
+
+@on_terms("exp.default", "exp")
+def _exp(X: Terms) -> Terms:
+    return series.exponential(X.value.exp(), X, pool())
+
+
+on_terms("expm1.default", "expm1")(lambda X: _exp(X).starting(X.value.expm1()))
+
+
+@on_terms("tanh.default", "tanh")
+def _tanh(X: Terms) -> Terms:
+    value = X.value.tanh()
+    return series.riccati(value, 1 - value * value, X, 0, -1, pool())
+
+
+@on_terms("sigmoid.default", "sigmoid")
+def _sigmoid(X: Terms) -> Terms:
+    value = X.value.sigmoid()
+    return series.riccati(value, value * (-X.value).sigmoid(), X, 1, -1, pool())
+
+
+@on_terms("sin.default", "sin")
+def _sin(X: Terms) -> Terms:
+    return series.oscillation(X.value.sin(), X.value.cos(), X, -1, pool())
+
+
+@on_terms("cos.default", "cos")
+def _cos(X: Terms) -> Terms:
+    return series.oscillation(X.value.cos(), -X.value.sin(), X, -1, pool())
+
+
+def _error_function(op: Callable[[Tensor], Tensor], sign: int, X: Terms) -> Terms | None:
+    if len(X) == 1:
+        return None
+    exponent = series.square(Terms(X[:-1]), None).map(torch.neg)
+    bell = series.exponential(sign * 2 / math.sqrt(math.pi) * exponent.value.exp(), exponent, None)
+    return series.integral(op(X.value), X, bell, pool())
+
+
+on_terms("erf.default", "erf")(lambda X: _error_function(torch.erf, 1, X))
+on_terms("erfc.default", "erfc")(lambda X: _error_function(torch.erfc, -1, X))
+
+
+@on_terms("softplus.default", "", F.softplus)
+def _softplus(X: Terms, beta: float = 1, threshold: float = 20) -> Terms | None:
+    if len(X) == 1:
+        return None
+    scaled = Terms(X[:-1]).map(lambda x: x * beta)
+    straight = scaled.value > threshold
+    smooth = _sigmoid(scaled)
+    rest = Terms(smooth[1:]).map(lambda x: torch.where(straight, 0, x))
+    slope = Terms((torch.where(straight, 1, smooth.value), *rest))
+    return series.integral(F.softplus(X.value, beta, threshold), X, slope, pool())
+
+
+@on_terms("relu.default", "relu")
+def _relu(X: Terms) -> Terms:
+    off = X.value <= 0
+    return X.map(lambda x: torch.where(off, 0, x))
+
+
+@on_terms("abs.default", "abs")
+def _abs(X: Terms) -> Terms | None:
+    if X.value.is_complex():
+        return None
+    negative = X.value < 0
+    return X.map(lambda x: torch.where(negative, -x, x + 0))
+
+
+def _product(product: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any) -> Terms | None:
+    if isinstance(a, Terms) and isinstance(b, Terms):
+        return series.bilinear(product, a, b, pool())
+    constant = b if isinstance(a, Terms) else a
+    if not (isinstance(constant, Tensor) and _is_dense(constant)):
+        return None
+    return a.map(lambda x: product(x, b)) if constant is b else b.map(lambda x: product(a, x))
+
+
+on_terms("matmul.default", "matmul")(lambda a, b: _product(torch.matmul, a, b))
+on_terms("mm.default", "mm")(lambda a, b: _product(torch.mm, a, b))
+on_terms("bmm.default", "bmm")(lambda a, b: _product(torch.bmm, a, b))
+
+
+@on_terms("linear.default", "", F.linear)
+def _linear(x: Any, weight: Any, bias: Any = None) -> Terms | None:
+    if isinstance(weight, Terms) or isinstance(bias, Terms):
+        if not (isinstance(x, Terms) or isinstance(weight, Terms)):
+            return None
+        y = _product(F.linear, x, weight)
+        return y if y is None or bias is None else add(y, bias)
+    if not _is_dense(weight):
+        return None
+    rest = Terms(x[1:]).map(lambda term: F.linear(term, weight))
+    return Terms((F.linear(x.value, weight, bias), *rest))

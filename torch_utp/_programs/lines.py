@@ -1,0 +1,56 @@
+"""A function along the straight line x + t v, whose higher coefficients are known to be zero."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine.levels import MOST_TERMS, current
+from .._engine.sharing import Sharing
+from .._engine.value import from_terms
+from .._linalg.polynomials import taylor
+from .._runtime.torch_private import tree_leaves, tree_map
+from .._series.terms import Terms
+from . import limits
+from .transform import is_nested, push_forward, require_series
+
+
+def line(x: Any, v: Any, order: int) -> Any:
+    return tree_map(lambda x0, x1: taylor(*(x0, x1)[: order + 1], order=order), x, v)
+
+
+def along(
+    f: Callable[[Any], Any],
+    x: Any,
+    v: Any,
+    order: int,
+    witness: Tensor | None,
+    rewind: Callable[[], None] | None = None,
+    *,
+    records: bool = False,
+    collapse: bool = False,
+) -> Any:
+    """The coefficients of `f(x + t v)`.
+
+    With `collapse`, only the mean of coefficient 2 over the directions of `witness` is right.
+    """
+    leaves = tree_leaves((x, v))
+    if order >= MOST_TERMS or is_nested(leaves) or any(p.layout != torch.strided for p in leaves):
+        return require_series(push_forward(f, (line(x, v, order),), witness, records, rewind))
+
+    def on_line(_: Tensor) -> Any:
+        level = current.level
+        if witness is not None and not records and is_clear_of_ties():
+            level.sharing = Sharing(witness, collapse and level.count == 3)
+        zeros = (None,) * level.count
+        return f(tree_map(lambda *ends: from_terms(Terms((ends + zeros)[: level.count])), x, v))
+
+    on_line.__self__ = getattr(f, "__self__", None)  # type: ignore[attr-defined]  # for `rewinder`
+    t = torch.empty(order + 1, dtype=leaves[0].dtype, device=leaves[0].device)
+    return require_series(push_forward(on_line, (t,), witness, records, rewind))
+
+
+def is_clear_of_ties() -> bool:
+    """Whether the run ends at a tie, where each direction would have vectors of its own."""
+    return limits.current.policy is not None and limits.current.policy.stop
