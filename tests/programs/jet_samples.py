@@ -122,7 +122,7 @@ _OTHERS = """
     F.nll_loss(I, torch.ones(1, 4, 4).long()); F.binary_cross_entropy(p, x.sigmoid())
     F.binary_cross_entropy_with_logits(x, p)
     L.qr(x); L.qr(B, "complete"); L.qr(A, "r"); L.eigh(A); L.eigh(A, "U"); L.eigvalsh(A)
-    L.eigvalsh(A + 1j * A.cos()); L.qr(x + 1j * y); U.qr(B, positive=True)
+    L.eigvalsh(A + 1j * (A.tril() - A.mT.triu())); L.qr(x + 1j * y); U.qr(B, positive=True)
     U.eigh(A + A.mT); U.eigvalsh(A=A, UPLO="U")
     U.sqrtm(x @ x.T); U.invsqrtm(x @ x.T); U.logm(x @ x.T); U.powm(x @ x.T, 0.3)
     U.expm(A); U.polar(x); U.spectral_projector(A + A.mT, 0, 2); L.matrix_exp(A)

@@ -4,6 +4,8 @@ The reference uses only values of the operator: it interpolates them along the c
 not depend on torch's higher derivatives, some of which are missing or wrong.
 """
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -90,6 +92,9 @@ def test_gradient_of_rule(sample):
         assert not any(y[1:].any() for y in tree_leaves(jet(f, *curves)) if is_series(y))
         return
     steps = [torch.randn_like(X) for X in curves]
+    if re.search(r"\bL\.(eigh|eigvalsh|cholesky)\(", sample):
+        # As in torch, their gradient holds for steps that keep the matrix symmetric.
+        steps = [X + X.mT if X.ndim > 2 and X.shape[-1] == X.shape[-2] else X for X in steps]
     gradients = torch.autograd.grad(total, curves, materialize_grads=True)
     slope = sum((g * step).sum() for g, step in zip(gradients, steps, strict=True))
     with torch.no_grad():

@@ -20,6 +20,7 @@ from ..._linalg.svd.api import svd, svdvals
 from ..._series.arithmetic import constant
 from ...return_types import SVD, Eigh
 from .. import limits, ties
+from .triangles import as_torch_reads
 
 
 def tracked_eigh(
@@ -105,7 +106,7 @@ def _qr(A: Taylor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
 
 @rule_for("linalg_eigh")
 def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
-    w, V = tracked_eigh(A.coefficients, UPLO)
+    w, V = tracked_eigh(as_torch_reads(A), UPLO)
     if limits.is_survey():
         return Taylor(w), Taylor(V)
     theirs = torch.linalg.eigh(A._level.shared(A.coefficients[0]), UPLO).eigenvectors
@@ -114,7 +115,7 @@ def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
 
 @rule_for("linalg_eigvalsh")
 def _eigvalsh(A: Taylor, UPLO: str = "L") -> Tensor:
-    return Taylor(tracked_eigvalsh(A.coefficients, UPLO))
+    return Taylor(tracked_eigvalsh(as_torch_reads(A), UPLO))
 
 
 @rule_for("linalg_svd")

@@ -14,6 +14,7 @@ from ..._linalg.lu.api import det, inv, slogdet, solve, solve_triangular
 from ..._linalg.rank.api import lstsq, pinv
 from ..._series.symmetry import hermitian
 from .own_linalg import as_result
+from .triangles import as_torch_reads
 
 
 def _pair(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,7 +51,7 @@ def _inv_ex(A: Taylor, *, check_errors: bool = False) -> Any:
 def _cholesky_ex(A: Taylor, *, upper: bool = False, check_errors: bool = False) -> Any:
     if A.ndim < 2 or A.shape[-1] != A.shape[-2]:
         raise RuntimeError(f"linalg.cholesky needs square matrices, not shape {tuple(A.shape)}.")
-    symmetric = hermitian(A.coefficients, "U" if upper else "L")
+    symmetric = hermitian(as_torch_reads(A), "U" if upper else "L")
     return _with_info(Taylor(cholesky(symmetric, upper=upper)), A)
 
 
