@@ -27,6 +27,7 @@ from ._linalg.qr.orthogonal import qlift
 from ._linalg.rank.api import lstsq, null_space, pinv, qr_pivoted
 from ._linalg.spectral.api import funm, low_rank, nearest_rotation, svd_funm
 from ._linalg.svd.api import svd, svdvals
+from ._programs.acceleration.api import accelerate
 from ._programs.drivers import derivative, derivative_tensor, hessian, hvp, laplacian
 from ._programs.safe import tie_safe
 from ._programs.transform import jet, pullback
@@ -35,6 +36,7 @@ from ._runtime.report import TieWarning
 __all__ = [
     "Taylor",
     "TieWarning",
+    "accelerate",
     "block_eigh",
     "cholesky",
     "derivative",

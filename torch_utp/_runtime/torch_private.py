@@ -218,3 +218,25 @@ def run_composite(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
 def count_owners(storage: torch.UntypedStorage) -> int:
     """The number of tensors on this memory."""
     return int(_use_count(storage._cdata)) - 1  # less `storage` itself
+
+
+# Only accelerate needs these.
+
+_keys_after = _find("_C._dispatch_keyset_full_after")
+
+
+def passing_on(op: Any) -> Callable[..., Any]:
+    """The kernel for the key "BackendSelect" that changes nothing."""
+    rest, redispatch = _keys_after(_key("BackendSelect")), op.redispatch
+    return lambda keys, *args, **kwargs: redispatch(keys & rest, *args, **kwargs)
+
+
+def skip_frame(function: Callable[..., Any]) -> None:
+    """Have Dynamo run this function's own code uncompiled, and compile what it calls."""
+    find = functools.partial(_find, module="torch._C._dynamo.eval_frame")
+    strategy = find("_FrameExecStrategy")(find("_FrameAction.SKIP"), find("_FrameAction.DEFAULT"))
+    find("set_code_exec_strategy")(function.__code__, strategy)
+
+
+def break_graph(reason: str) -> None:
+    torch._dynamo.graph_break(msg=reason)

@@ -1,0 +1,1 @@
+"""`accelerate`: torch's own linear algebra, computed by this package's kernels."""
