@@ -9,16 +9,8 @@ import torch_utp
 
 FUNCTIONS = ("qr", "eigh")
 
-# (N, batch), and the ratios to the hand-written recurrences that qr and eigh aim for.
-HEADLINE = {
-    (3, 16384): (40, 30),
-    (8, 4096): (15, 12),
-    (16, 1024): (9, 7),
-    (32, 256): (5, 4),
-    (128, 16): (1.3, 1.3),
-    (512, 1): (1.1, 1.1),
-    (8, 1): (5, 5),
-}
+# (N, batch)
+HEADLINE = ((3, 16384), (8, 4096), (16, 1024), (32, 256), (128, 16), (512, 1), (8, 1))
 SIZES = (2, 4, 5, 6, 7, 9, 12, 15, 17, 20, 24, 31, 33, 40, 48, 64, 96, 129, 160, 192, 256, 384)
 TIES = ("pairs", "identity", "constant", "mixed")
 
@@ -34,7 +26,6 @@ class Case:
     dtype: str = "float64"
     backward: bool = False
     ties: str | None = None
-    target: float | None = None
 
     @property
     def M(self) -> int:
@@ -84,16 +75,15 @@ def _batch(N: int) -> int:
 
 def all_cases() -> list[Case]:
     cases = []
-    for index, f in enumerate(FUNCTIONS):
-        cases += [Case("headline", f, *size, target=aims[index]) for size, aims in HEADLINE.items()]
+    for f in FUNCTIONS:
+        cases += [Case("headline", f, *size) for size in HEADLINE]
         cases += [Case("sizes", f, N, _batch(N)) for N in SIZES]
         cases += [Case("orders", f, 8, 1024, D) for D in (1, 2, 3, 4, 6, 8, 12, 16)]
         cases += [Case("batches", f, 8, batch) for batch in (3, 9, 100, 1000, 10000, 100000)]
         cases += [Case("batches", f, N, batch) for N in (32, 128, 256) for batch in (1, 3)]
         cases += [Case("float32", f, N, _batch(N), dtype="float32") for N in (3, 8, 16, 32, 128)]
         cases += [
-            Case("backward", f, N, _batch(N), backward=True, target=10 if N == 8 else None)
-            for N in (3, 8, 16, 32, 128, 512)
+            Case("backward", f, N, _batch(N), backward=True) for N in (3, 8, 16, 32, 128, 512)
         ]
         cases += [Case("ordinary", f, N, _batch(N), D=1) for N in (2, 3, 4, 5, 8, 16, 32, 128)]
     tall = ((6, 3, 8192), (32, 4, 2048), (128, 16, 128), (1000, 16, 16), (100000, 8, 1))

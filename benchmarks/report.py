@@ -45,8 +45,6 @@ def _timing_columns(case: Case, cells: Row, limits: Row) -> dict[str, str]:
     columns = {"ms": _number(1e3 * seconds)}
     if case.ties:
         return columns | {"cost over distinct": f"{seconds / timed[0]['theirs']:.2f}"}
-    if case.target:
-        columns["aim"] = str(case.target)
     columns |= {peer: _ratio_text(cell) for peer, cell in cells.items()}
     if not case.backward:
         least, limit = least_time(case, limits)
@@ -76,7 +74,7 @@ def tables(results: Row) -> str:
                 else:
                     rows.append(first | _timing_columns(case, row["cells"], results["limits"]))
         if rows:
-            order = ["", "N × batch", "D", "ms", "aim", *PEERS]
+            order = ["", "N × batch", "D", "ms", *PEERS]
             names = list(dict.fromkeys(name for row in rows for name in row))
             names.sort(key=lambda name: order.index(name) if name in order else len(order))
             lines = [names, ["---"] * 2 + ["---:"] * (len(names) - 2)]
