@@ -3,14 +3,15 @@
 Run it with ``OMP_NUM_THREADS=1 python -m benchmarks.tie_safe``.
 """
 
-import statistics
-import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 import torch_utp
+
+from .timing import race
 
 
 def root(A: Tensor) -> Tensor:
@@ -18,10 +19,8 @@ def root(A: Tensor) -> Tensor:
     return (V * w.sqrt().unsqueeze(-2)) @ V.mT
 
 
-def seconds(f: Callable[[Tensor], Tensor], A: Tensor) -> float:
-    start = time.process_time()
+def step(f: Callable[[Tensor], Tensor], A: Tensor) -> None:
     torch.autograd.grad(f(A).square().sum(), A)
-    return time.process_time() - start
 
 
 def main() -> None:
@@ -33,8 +32,7 @@ def main() -> None:
         for least in 1, 2:
             w = torch.arange(1, N + 1, dtype=torch.float64).clamp(min=least)
             A = (Q * w @ Q.mT).requires_grad_()
-            pairs = [(seconds(root, A), seconds(safe, A)) for _ in range(8)]
-            plain, ours = map(statistics.median, zip(*pairs, strict=True))
+            plain, ours = race([partial(step, root, A), partial(step, safe, A)], 2)
             ratios.append(f"{ours / plain:.2f}")
         print(f"| {batch} | {N} | {1e3 * plain:.1f} | {' | '.join(ratios)} |")
 

@@ -5,12 +5,27 @@ from functools import partial
 
 import pytest
 import torch
-from tie_samples import by_hand, close, doubled, on_singular_values, symmetric, unit, with_spectrum
+from tie_samples import (
+    by_hand,
+    check,
+    close,
+    cube,
+    diag,
+    double,
+    doubled,
+    exp,
+    gradient,
+    on_singular_values,
+    symmetric,
+    unit,
+    with_spectrum,
+)
 from torch.autograd import forward_ad
 from torch.func import functional_call, grad, jacfwd, jacrev, jvp, vmap
 
 import torch_utp as utp
 from torch_utp import TieWarning, tie_safe
+from torch_utp._programs import safe
 
 
 @pytest.fixture(params=[torch.float32, torch.float64], autouse=True)
@@ -20,37 +35,15 @@ def dtype(request, _float64):
     return request.param
 
 
-def double(x):
-    return x.to(torch.promote_types(x.dtype, torch.float64))
-
-
-def gradient(f, x, weights):
-    x = x.detach().requires_grad_()
-    (f(x) * weights).real.sum().backward()
-    return x.grad
-
-
-def check(f, reference, x, tolerance=None):
-    weights = torch.randn_like(value := f(x))
-    assert torch.equal(tie_safe(f)(x.detach().requires_grad_()), value)
-    expected = gradient(reference, double(x), double(weights))
-    close(gradient(tie_safe(f), x, weights), expected, tolerance)
-
-
-def exp(A):
-    return torch.linalg.matrix_exp(symmetric(A))
-
-
-def cube(A):
-    return A @ A.mH @ A
+@pytest.fixture(params=["autograd", "taylor"])
+def both_ways(request, monkeypatch):
+    """Most programs pass the test for autograd alone, and would not reach Taylor arithmetic."""
+    if request.param == "taylor":
+        monkeypatch.setattr(safe, "replay", lambda *_: None)
 
 
 def pair(n, i, j):
     return unit(n, i, j) + unit(n, j, i)
-
-
-def diag(*values):
-    return torch.diag(torch.tensor(values))
 
 
 def truncated(t):
@@ -86,6 +79,7 @@ def test_reported_problems_in_every_mode(name):
 
 @pytest.mark.parametrize("complex", [False, True])
 @pytest.mark.parametrize("library", [torch.linalg, utp.linalg])
+@pytest.mark.usefixtures("both_ways")
 def test_partly_tied_batches(library, complex):
     spectra = (1, 1, 1, 2), (0, 0, 1, 1), (-1, 0.5, 1, 2), (0, 0, 0, 0)
     A = torch.stack([with_spectrum(*w, complex=complex) for w in spectra])
@@ -99,6 +93,7 @@ def test_partly_tied_batches(library, complex):
         )
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_generalized_and_subset():
     def generalized(X):
         w, V = utp.linalg.eigh_generalized(symmetric(X[0]), symmetric(X[1]))
@@ -115,6 +110,7 @@ def test_generalized_and_subset():
     )
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_several_factorizations():
     def chain(A):
         return by_hand(torch.exp, by_hand(torch.sqrt, on_singular_values(lambda s: s * s, A @ A.T)))
@@ -131,6 +127,7 @@ def test_several_factorizations():
     check(whitened, lambda X: symmetric(X[0]).inverse(), X)
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_an_isolated_vector_keeps_its_sign():
     def f(A):
         return torch.linalg.eigh(A).eigenvectors[:, -1] + utp.linalg.logm(A)[0]
@@ -156,6 +153,7 @@ def test_parameters_of_a_function_that_funm_calls():
     close(rate.grad, (A @ A @ exp(A @ A / 2)).trace().detach())
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_ties_that_nothing_splits():
     k = torch.tensor([0.3, 0.4])
     check(lambda k: torch.linalg.eigvalsh(doubled(k))[0], lambda k: -(1 + k @ k).sqrt(), k)
@@ -181,6 +179,7 @@ def test_transforms():
     close(gradient(checkpointed, A[0], unit(3, 0, 1)), expected[0, 0, 1])
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_every_gap(dtype):
     half = torch.finfo(dtype).eps ** 0.5
     for gap in torch.logspace(
@@ -242,6 +241,7 @@ class Net(torch.nn.Module):
         return self.drop(self.norm(x @ self.last)) @ self.last / scale * self.gain.item()
 
 
+@pytest.mark.usefixtures("both_ways")
 def test_modules_and_their_state():
     net, plain = Net(partial(by_hand, torch.exp)), Net(exp)
     ours, x, ends = tie_safe(net), torch.randn(8, 3), []

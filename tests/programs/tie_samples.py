@@ -2,6 +2,8 @@
 
 import torch
 
+from torch_utp import tie_safe
+
 TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-9}
 
 
@@ -10,6 +12,35 @@ def close(actual, expected, tolerance=None):
     tolerance = tolerance or TOLERANCE[actual.dtype.to_real()]
     assert actual.shape == expected.shape and expected.abs().max() > 0
     assert (actual - expected).abs().max() <= tolerance * expected.abs().max()
+
+
+def double(x):
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def gradient(f, x, weights):
+    x = x.detach().requires_grad_()
+    (f(x) * weights).real.sum().backward()
+    return x.grad
+
+
+def check(f, reference, x, tolerance=None):
+    weights = torch.randn_like(value := f(x))
+    assert torch.equal(tie_safe(f)(x.detach().requires_grad_()), value)
+    expected = gradient(reference, double(x), double(weights))
+    close(gradient(tie_safe(f), x, weights), expected, tolerance)
+
+
+def exp(A):
+    return torch.linalg.matrix_exp(symmetric(A))
+
+
+def cube(A):
+    return A @ A.mH @ A
+
+
+def diag(*values):
+    return torch.diag(torch.tensor(values))
 
 
 def by_hand(f, A, eigh=torch.linalg.eigh):

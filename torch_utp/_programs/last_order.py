@@ -1,8 +1,9 @@
 """Operators that keep autograd from going further than a result at a tie is exact."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+import torch
 from torch import Tensor
 
 from .._runtime.dispatch import register
@@ -91,3 +92,39 @@ class Doubted(Operator):
 
 
 first_order, _last_order, doubted = register(FirstOrder), register(LastOrder), register(Doubted)
+
+
+Pull = Callable[[Tensor], Sequence[Tensor]]
+
+
+class _WithGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, y: Tensor, pull: Pull, *inputs: Tensor) -> Tensor:
+        # As part of a saved tensor, the graph behind `pull` is freed when the caller's is.
+        holder = torch.empty(0)
+        vars(holder).update(pull=pull, inputs=inputs)
+        ctx.save_for_backward(holder)
+        ctx.set_materialize_grads(False)
+        return y.clone()
+
+    @staticmethod
+    def backward(ctx: Any, y_bar: Tensor | None) -> tuple[Tensor | None, ...]:
+        if y_bar is None:
+            return (None,) * len(ctx.needs_input_grad)
+        (holder,) = ctx.saved_tensors
+        bars = holder.pull(y_bar)
+        if torch.is_grad_enabled():
+            source = torch.stack([x.sum().real.to(y_bar.device) for x in (y_bar, *holder.inputs)])
+            bars = [_final(bar.unsqueeze(0), source.sum()).squeeze(0) for bar in bars]
+        return None, None, *bars
+
+
+def _final(bar: Tensor, source: Tensor) -> Tensor:
+    """A copy that raises if it is differentiated in anything that `source` depends on."""
+    smooth = bar.new_zeros(bar.shape, dtype=torch.bool)
+    return _last_order(bar, source.to(bar.device).expand(bar.shape), smooth)
+
+
+def with_gradient(y: Tensor, inputs: Sequence[Tensor], pull: Pull) -> Tensor:
+    """The value of y, with the cotangents of `inputs` that `pull` gives, and no higher order."""
+    return _WithGradient.apply(y.detach(), pull, *inputs)

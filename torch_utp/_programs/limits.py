@@ -8,6 +8,7 @@ that the line does not split contributes nothing. The results have exact first d
 Beside a tie, dividing by the gap amplifies rounding. Closing the gap may then be the lesser error.
 """
 
+import functools
 import operator
 import threading
 from collections.abc import Iterator
@@ -18,11 +19,11 @@ import torch
 from torch import Tensor
 
 from .. import _series
-from .._engine.levels import innermost
+from .._engine.levels import anywhere, innermost
 from .._linalg.eigh import api as eigh_api
 from .._linalg.eigh import rules as eigh_rules
 from .._linalg.eigh.signs import phases
-from .._linalg.eigh.ties import equalized, norm, within
+from .._linalg.eigh.ties import equalized, within
 from .._linalg.matmul.rules import product
 from .._linalg.qr.complement import complement
 from .._linalg.svd import rules as svd_rules
@@ -37,6 +38,12 @@ Band = tuple[float, float, float]  # the least and the greatest relative gap, an
 
 class TieMet(BaseException):
     """Ends a run at its first tie. No `except Exception` of the program may hold it up."""
+
+
+@functools.cache
+def _horizon(order: int, dtype: torch.dtype) -> float:
+    root = 2 if order == 1 else 3 if dtype == torch.float32 else 4
+    return float(torch.finfo(dtype).eps ** (1 / root))
 
 
 @dataclass
@@ -56,34 +63,59 @@ class Policy:
 
     def horizon(self, dtype: torch.dtype) -> float:
         """The relative gap below which dividing by it may cost half the digits."""
-        root = 2 if self.order == 1 else 3 if dtype == torch.float32 else 4
-        return float(torch.finfo(dtype).eps ** (1 / root))
+        return _horizon(self.order, dtype)
+
+    def near(self, w: Tensor, rtol: float | None) -> float:
+        """The widest relative gap of a near tie among these values."""
+        horizon = _horizon(self.order, dtype := w.dtype)
+        if dtype == torch.float32:  # most large matrices have such gaps, and each weighs little
+            horizon *= min(1, 4 / w.shape[-1])
+        return max(horizon, rtol or 0)
+
+    def size(self, w: Tensor) -> Tensor:
+        """A matrix that is nearly zero may be beside a tie too. Only the program can tell."""
+        size = w.abs().amax(-1, keepdim=True)
+        return size.masked_fill(size <= self.horizon(w.dtype), 1)
 
     def relative_gaps(self, w: Tensor) -> Tensor:
-        """A matrix that is nearly zero may be beside a tie too. Only the program can tell."""
-        size = norm(w)
-        return w.diff(dim=-1) / size.masked_fill(size <= self.horizon(w.dtype), 1)
+        return w.diff(dim=-1) / self.size(w)
+
+    def sees_tie(self, w: Tensor, rtol: float | None) -> bool:
+        """Whether ascending values hold a tie or a near tie."""
+        shape = w.shape
+        if shape[-1] < 2 or w.is_meta:
+            return False
+        near, horizon = self.near(w, rtol), _horizon(self.order, w.dtype)
+        if len(shape) > 2 or shape.numel() > 64 or private.is_wrapped(w):
+            return anywhere(self.relative_gaps(w.detach()) <= near)
+        for x in w.tolist() if len(shape) == 2 else [w.tolist()]:  # Python is quicker
+            size = max(-x[0], x[-1])
+            if min(map(operator.sub, x[1:], x)) <= near * (size if size > horizon else 1):
+                return True
+        return False
 
     def notice(self, w: Tensor, tied: Tensor | None = None, rtol: float | None = None) -> None:
         """Record the ties and near ties of ascending values."""
-        if w.shape[-1] < 2 or w.is_meta:
+        if w.shape[-1] < 2 or w.is_meta or (tied is None and not self.sees_tie(w, rtol)):
             return
-        horizon = self.horizon(w.dtype)
-        if w.dtype == torch.float32:  # most large matrices have such gaps, and each weighs little
-            horizon *= min(1, 4 / w.shape[-1])
-        horizon = max(horizon, rtol or 0)
-        if w.ndim == 1 and len(w) <= 64 and not private.is_wrapped(w):  # Python is quicker
-            x = w.tolist()
-            if min(map(operator.sub, x[1:], x)) > horizon * max(1, -x[0], x[-1]):
-                return
         gaps = self.relative_gaps(w.detach())
         gaps = innermost(gaps if tied is None else gaps.masked_fill(tied, -1))
         with private.without_transforms():
-            near = gaps[gaps <= horizon].tolist()
+            near = gaps[gaps <= self.near(w, rtol)].tolist()
         if near and self.stop:
             raise TieMet
         self.gaps += [gap for gap in near if gap >= 0]
         self.tied |= -1 in near
+
+    def parted(self, w: Tensor, tied: Tensor) -> Tensor:
+        """Ascending series, with the ends of each tie moved apart by a rounding.
+
+        Between equal numbers, the conventions of `max` and `relu` would hide their kinks.
+        """
+        if self.order > 1:
+            return w
+        ends = torch.nn.functional.pad(tied.to(w.dtype), (1, 1)).diff(dim=-1)
+        return torch.cat([w[:1] - torch.finfo(w.dtype).eps * w[:1].abs() * ends, w[1:]])
 
     def closing(self, w: Tensor) -> Tensor:
         """What to add to ascending values, so that those within reach are equal."""
@@ -199,7 +231,7 @@ def eigh(
     tied = within(w[0], given or 0)
     current.policy.notice(w[0], tied)
     if not current.policy.linear:
-        return w, V
+        return current.policy.parted(w, tied), V
 
     def projected(X: Tensor) -> Tensor:
         return product(V.mH, _like(hermitian(X - X.detach(), UPLO), V), V)
@@ -223,6 +255,8 @@ def svd(A: Tensor, rtol: float, full_matrices: bool) -> tuple[Tensor, Tensor, Te
         w = singular_spectrum(s[0], A)
         links = torch.cat([zero[..., -1:], tied.flip(-1)], -1)
         current.policy.notice(w, links[..., N + 1 - w.shape[-1] :])
+        if not current.policy.linear:
+            s = current.policy.parted(s.flip(-1), tied.flip(-1)).flip(-1)
     if s.numel() > 0 and current.policy.linear:
         noise = ties.noise_levels(A, s, V, None if rtol < 0 else rtol)
         zeros = ties.depths_of(s, zero, noise).unsqueeze(-2)

@@ -1,23 +1,23 @@
 """Running a function again as if it had not run."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import Module
-from torch.nn.modules.module import register_module_forward_pre_hook
 
 from .._engine.levels import innermost
 from .._runtime import torch_private as private
 
+_HOST = torch.device("cpu"), torch.device("meta")
+
 
 def random_rewinder(device: torch.device) -> Callable[[], None]:
     """Resets the random numbers, so that with dropout all runs still see one function."""
-    state = torch.get_rng_state()
-    module = torch.get_device_module(device) if device.type not in ("cpu", "meta") else None
+    state = torch.default_generator.get_state()
+    module = None if device in _HOST else torch.get_device_module(device)
     device_state = module.get_rng_state(device) if module else None
 
     def rewind() -> None:
@@ -30,13 +30,23 @@ def random_rewinder(device: torch.device) -> Callable[[], None]:
 
 
 class Rewinder:
-    """Resets the random numbers, and the buffers of the modules that it has been shown."""
+    """Resets the random numbers, and the buffers of the modules that it has been shown.
+
+    As a context it is shown those that the block calls.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.device, self.thread = device, threading.get_ident()
         self.rewind_random = random_rewinder(device)
         self.saved: dict[int, tuple[Module, list[tuple[str, Tensor, Tensor]]]] = {}
         self.attributes: list[tuple[Module, dict[str, Tensor]]] = []
+
+    def __enter__(self) -> "Rewinder":
+        private.module_pre_hooks[-id(self)] = self.save  # torch's own keys are not negative
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        del private.module_pre_hooks[-id(self)]
 
     def save(self, root: Module, _: Any = None) -> None:
         if torch.compiler.is_compiling() or id(root) in self.saved:
@@ -75,12 +85,10 @@ class Rewinder:
             vars(module).update(held)
 
 
-@contextmanager
-def rewinder(f: Any, device: torch.device, arguments: Iterable[Any] = ()) -> Iterator[Rewinder]:
-    """A `Rewinder` that sees the modules which the block calls, and those that `f` is given."""
+def rewinder(f: Any, device: torch.device, arguments: Iterable[Any] = ()) -> Rewinder:
+    """A `Rewinder` that has seen the modules which `f` is given."""
     rewind = Rewinder(device)
     for owner in (getattr(f, "__self__", None), *arguments):
         if isinstance(owner, Module):
             rewind.save(owner)
-    with register_module_forward_pre_hook(rewind.save):
-        yield rewind
+    return rewind

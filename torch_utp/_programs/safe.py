@@ -1,7 +1,8 @@
 """`tie_safe`: plain autograd, unless a factorization meets a tie.
 
-Then the function runs again, with x + t (v + dx) for every tensor x that carries a derivative dx.
-Coefficient 1 of the result is linear in v + dx, so its derivative is the one that is wanted.
+Then `replaying` serves most programs. Any other runs again in Taylor arithmetic, with
+x + t (v + dx) for every tensor x that carries a derivative dx. Coefficient 1 of the result is
+linear in v + dx, so its derivative is the one that is wanted.
 """
 
 import functools
@@ -12,9 +13,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.nn import Module
-from torch.overrides import TorchFunctionMode
 
-from .. import linalg
 from .._engine.cells import Cell
 from .._engine.levels import OUTSIDE, anywhere, current, in_custom_function
 from .._engine.value import Taylor, is_inexact, wrap
@@ -24,22 +23,15 @@ from .._series.symmetry import hermitian
 from . import limits
 from .judging import Directions, Line, judge
 from .last_order import first_order
+from .replaying import replay
 from .rewinding import rewinder
 from .substitution import substituting
 from .tracking import is_tracked
 from .transform import push_forward, uncompiled
+from .watching import Seen, Watch, versions
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-# For each factorization: whether its values are singular ones, and their place in its result.
-_WATCHED: dict[Any, tuple[bool, int | None]] = {
-    **dict.fromkeys([torch.linalg.eigh, linalg.eigh, linalg.eigh_generalized], (False, 0)),
-    **dict.fromkeys([torch.linalg.eigvalsh, linalg.eigvalsh], (False, None)),
-    **dict.fromkeys([torch.linalg.svd, torch.svd, Tensor.svd, linalg.svd], (True, 1)),
-    **dict.fromkeys([torch.linalg.svdvals, linalg.svdvals], (True, None)),
-    **dict.fromkeys([torch.ops.aten.linalg_eigh, torch.ops.aten.linalg_eigh.default], (False, 0)),
-    **dict.fromkeys([torch.ops.aten.linalg_svd, torch.ops.aten.linalg_svd.default], (True, 1)),
-}
 # These read one triangle, but torch gives both a share of the gradient.
 _HERMITIAN = {
     *(torch.linalg.eigh, torch.linalg.eigvalsh, torch.linalg.cholesky, torch.linalg.cholesky_ex),
@@ -53,7 +45,7 @@ def tie_safe(f: _F) -> _F:
 
     That holds wherever `f` as a whole is smooth, in both modes of autograd and under `torch.func`,
     for its arguments and for the parameters that it closes over. Where `f` has no derivative there
-    is a `TieWarning`. At a tie `f` runs again under `jet`, and a higher derivative raises.
+    is a `TieWarning`. At a tie `f` runs again, and a higher derivative raises.
 
     For a module, the result is a module that shares its parameters, buffers and their names.
     """
@@ -94,66 +86,44 @@ class TieSafe(Module):
         return getattr(self.__wrapped__, name)
 
 
-class _Watch(TorchFunctionMode):
-    """Shows a policy the values of each factorization that a derivative may pass."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.policy = limits.Policy(1)
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs := kwargs or {}))
-        if func in _WATCHED and not self.policy.gaps:
-            singular, place = _WATCHED[func]
-            w = result if place is None else result[place]
-            while isinstance(w, Taylor):
-                w = w.coefficients[0]
-            if is_tracked(w):
-                if singular:
-                    A = next(x for x in (*args, *kwargs.values()) if isinstance(x, Tensor))
-                    w = limits.singular_spectrum(w.detach(), A)
-                self.policy.notice(w, None, kwargs.get("rtol"))
-        return result
-
-
 @uncompiled
 def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-    if current.level is not OUTSIDE or not (torch.is_grad_enabled() or private.in_dual_level()):
+    enclosed = current.level is not OUTSIDE or limits.is_smooth()
+    if enclosed or not (torch.is_grad_enabled() or private.in_dual_level()):
         return f(*args, **kwargs)
-    flat = not kwargs and all(map(torch.is_tensor, args))
-    given = args if flat else private.tree_leaves((args, kwargs))
-    tensors = [x for x in given if isinstance(x, Tensor)]
-    versions = [_version(x) for x in tensors]
-    device = _device(f, tensors)
+    tensors = [x for x in args if isinstance(x, Tensor)]
+    given = args
+    if kwargs or len(tensors) < len(args):
+        given = private.tree_leaves((args, kwargs))
+        tensors = [x for x in given if isinstance(x, Tensor)]
+    before, device = versions(tensors), _device(f, tensors)
     with rewinder(f, device, given) as rewind:
-        with _Watch() as watch:
+        with Watch() as watch:
             result = f(*args, **kwargs)
-        if not watch.policy.gaps:
+        if watch.seen is None:
             return result
-        if versions != [_version(x) for x in tensors]:
+        if versions(tensors) != before:
             raise RuntimeError(
                 "torch_utp.tie_safe: at a tie the function must run again, but it has written to "
                 "an argument. Compute out of place, or clone the argument inside the function."
             )
         finish = rewind.here()
         try:
-            return _at_tie(lambda: f(*args, **kwargs), result, device, rewind)
+            return _at_tie(lambda: f(*args, **kwargs), result, watch.seen, device, rewind)
         finally:
             finish()
 
 
-def _version(x: Tensor) -> int:
-    return 0 if x.is_inference() else int(private.version_of(x))
-
-
 def _device(f: Any, tensors: list[Tensor]) -> torch.device:
     """The device whose random numbers `f` may draw, besides those of the CPU."""
-    for x in itertools.chain(tensors, f.parameters() if isinstance(f, Module) else ()):
+    for x in tensors or (f.parameters() if isinstance(f, Module) else ()):
         return x.device
     return torch.device("cuda" if torch.cuda.is_initialized() else "cpu")
 
 
-def _at_tie(f: Callable[[], Any], result: Any, device: torch.device, rewind: Any) -> Any:
+def _at_tie(
+    f: Callable[[], Any], result: Any, seen: Seen, device: torch.device, rewind: Any
+) -> Any:
     """`result`, which `f` has returned, with exact derivatives."""
     leaves, structure = private.tree_flatten(result)
     for leaf in leaves:
@@ -164,6 +134,8 @@ def _at_tie(f: Callable[[], Any], result: Any, device: torch.device, rewind: Any
                 f"torch_utp.tie_safe cannot reach the tensors inside a {type(leaf).__name__}. "
                 "Return them as they are, or in tuples, lists and dicts."
             )
+    if (replayed := replay(f, leaves, seen, rewind)) is not None:
+        return private.tree_unflatten(replayed, structure)
     verdict = judge(functools.partial(_along, f), 1, device, rewind)
     if not (verdict.tied or verdict.reach):
         return result

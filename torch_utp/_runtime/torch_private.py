@@ -240,3 +240,35 @@ def skip_frame(function: Callable[..., Any]) -> None:
 
 def break_graph(reason: str) -> None:
     torch._dynamo.graph_break(msg=reason)
+
+
+# The rest is for running a function again, and for the graphs that tie_safe builds and sweeps.
+
+# Registering one in public takes a tenth of a small call.
+module_pre_hooks = _find("_global_forward_pre_hooks", "torch.nn.modules.module")
+next_node_number = _find("_C._autograd._get_sequence_nr")
+number_of_node = operator.methodcaller("_sequence_nr")
+_saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
+_is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
+_run_backward = _find("_engine_run_backward", "torch.autograd.graph")
+
+
+def saving_is_hooked() -> bool:
+    """Whether hooks take the tensors that autograd saves, as under a checkpoint."""
+    return _saving_hooks(True) is not None
+
+
+def is_own_node(node: Any) -> bool:
+    """Whether the node of a custom Function belongs to an operator of this package."""
+    return issubclass(node._forward_cls, Function)
+
+
+def is_batched(X: Tensor) -> bool:
+    """Whether X is wrapped by `torch.func`, or by ``is_grads_batched``."""
+    return bool(is_wrapped(X) or _is_legacy_batched(X))
+
+
+def run_backward(outputs: Any, bars: Any, inputs: Any, record: bool) -> Any:
+    """`torch.autograd.grad` that keeps the graph and allows unused inputs, without its checks."""
+    options = {"allow_unreachable": True, "accumulate_grad": False}
+    return _run_backward(tuple(outputs), tuple(bars), True, record, tuple(inputs), **options)

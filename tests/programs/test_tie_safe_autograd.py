@@ -1,0 +1,272 @@
+"""The way of `tie_safe` that needs no Taylor arithmetic, and the programs that must not take it."""
+
+import gc
+import weakref
+from functools import partial
+
+import pytest
+import torch
+from tie_samples import (
+    by_hand,
+    check,
+    close,
+    cube,
+    diag,
+    double,
+    exp,
+    gradient,
+    on_singular_values,
+    symmetric,
+    with_spectrum,
+)
+from torch.linalg import eigh, eigvalsh, svd, svdvals
+
+import torch_utp as utp
+from torch_utp import TieWarning, tie_safe
+from torch_utp._programs import safe
+
+hand_exp = partial(by_hand, torch.exp)
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], autouse=True)
+def dtype(request, _float64):
+    torch.set_default_dtype(request.param)
+    torch.manual_seed(0)
+    return request.param
+
+
+@pytest.fixture
+def no_taylor(monkeypatch):
+    monkeypatch.setattr(safe, "judge", lambda *_: pytest.fail("it ran on Taylor values"))
+
+
+def lower(A):
+    return A.tril() + A.tril(-1).mT
+
+
+def old_svd(A):
+    U, s, V = A.svd()
+    return U * s**3 @ V.mH
+
+
+def full_svd(A):
+    U, s, Vh = svd(A)
+    return U[:, : len(s)] * s**3 @ Vh[: len(s)]
+
+
+def generalized(X):  # one B for a batch
+    w, V = utp.linalg.eigh_generalized(B=symmetric(X[0]), A=symmetric(X[1:]))
+    return V * w.unsqueeze(-2) @ V.mH
+
+
+def sandwich(X):
+    return (inverse := symmetric(X[0]).inverse()) @ symmetric(X[1:]) @ inverse
+
+
+def skipping(f):
+    return lambda A: f(f(A) / 4 + A @ A) @ f(A / 2)
+
+
+def overwriting(A):
+    B = 2 * A
+    Y = hand_exp(B)
+    return Y + B.mul_(A)
+
+
+def side_by_side(f):
+    return lambda A: f(sum(f(k * A / 8) for k in range(1, 4)) / 4)
+
+
+def one_at_rest(f):
+    return lambda F: f(torch.stack([F[0], F[1] / 4 + torch.eye(3)]))
+
+
+tied = partial(with_spectrum, 1, 1, 2)
+SMOOTH = {
+    "a wide tie": (hand_exp, exp, lambda: with_spectrum(*[1] * 40, 2)),
+    "one item": (hand_exp, exp, lambda: torch.stack([with_spectrum(0, 1, 2), tied()])),
+    "values": (lambda A: eigvalsh(A).exp().sum(), lambda A: exp(A).trace(), tied),
+    "singular values": (
+        lambda A: svdvals(A).pow(4).sum(),
+        lambda A: (A.T @ A).square().sum(),
+        partial(tied, rows=4),
+    ),
+    "a triangle": (
+        partial(hand_exp, eigh=partial(utp.linalg.eigh, UPLO="L")),
+        lambda A: exp(lower(A)),
+        tied,
+    ),
+    "torch.svd": (old_svd, cube, partial(with_spectrum, 1, 1, 0, 0, complex=True, rows=4)),
+    "full, tall": (full_svd, cube, partial(with_spectrum, 1, 1, 0, 0, rows=6)),
+    "full, wide": (full_svd, cube, lambda: with_spectrum(2, 1, 0, rows=5).T),
+    "a lone zero": (old_svd, cube, lambda: diag(1.0, 1, 0)),
+    "generalized": (
+        generalized,
+        sandwich,
+        lambda: with_spectrum(1, 2, 3, complex=True) * torch.tensor([1, 2, 3]).view(3, 1, 1),
+    ),
+    "stages": (skipping(hand_exp), skipping(exp), lambda: tied() / 2),
+    "layers": (side_by_side(hand_exp), side_by_side(exp), tied),
+    "overwriting": (overwriting, lambda A: exp(2 * A) + 2 * A * A, tied),
+    "one at rest": (
+        one_at_rest(lambda F: (svdvals(F).square() - 1).square().sum()),
+        one_at_rest(lambda F: (F.mT @ F - torch.eye(3)).square().sum()),
+        lambda: torch.stack([torch.eye(3), torch.randn(3, 3)]),
+    ),
+    "autocast": (
+        torch.autocast("cpu")(lambda A: eigvalsh(A).exp().sum()),
+        lambda A: exp(A).trace(),
+        tied,
+    ),
+    "nested": (lambda A: tie_safe(hand_exp)(A) @ hand_exp(A), lambda A: exp(2 * A), tied),
+}
+
+
+@pytest.mark.usefixtures("no_taylor")
+@pytest.mark.parametrize("name", SMOOTH)
+def test_smooth_programs(name):
+    f, reference, point = SMOOTH[name]
+    check(f, reference, point().requires_grad_())
+
+
+@pytest.mark.usefixtures("no_taylor")
+@pytest.mark.parametrize("spectrum", ["decaying", "a ridge"])
+def test_small_values(spectrum, dtype):
+    least = torch.finfo(dtype).eps ** 0.55 if spectrum == "decaying" else 1e-3
+    values = (
+        torch.linspace(1, 0, 12) if spectrum == "decaying" else torch.tensor([1] * 8 + [0.5, 0])
+    )
+    A = with_spectrum(*(least**values).tolist())
+    near = 4 * torch.finfo(dtype).eps ** 0.5
+    for steep, reference in (
+        (partial(by_hand, torch.reciprocal), lambda A: symmetric(A).inverse()),
+        (partial(on_singular_values, torch.reciprocal), lambda A: A.inverse().T),
+    ):
+        check(steep, reference, A, 20 * torch.finfo(dtype).eps / least)
+    check(hand_exp, exp, A, near)
+    check(partial(by_hand, lambda w: w.exp() - 1), exp, A, near)
+
+
+def rayleigh(A):
+    V = eigh(A).eigenvectors
+    return V * (V.T @ symmetric(A) @ V).diagonal().exp() @ V.T
+
+
+class Square(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.x = x.detach()  # so its second derivative is silently zero
+        return x * x
+
+    @staticmethod
+    def backward(ctx, bar):
+        return 2 * ctx.x * bar
+
+
+def test_programs_that_autograd_alone_gets_wrong(monkeypatch):
+    check(rayleigh, exp, tied())
+    monkeypatch.setattr(safe, "judge", lambda *_: 1 / 0)
+    gain = torch.tensor(1.0, requires_grad=True)
+    for f in (partial(by_hand, Square.apply), lambda A: hand_exp(A) * Square.apply(gain)):
+        with pytest.raises(ZeroDivisionError):
+            tie_safe(f)(tied().requires_grad_())
+
+
+def phase_cubed(A):
+    U, s, Vh = svd(A)
+    return s * (U @ Vh).real ** 3
+
+
+ROUGH = {
+    "the greatest": (lambda A: eigvalsh(A).amax(), 3),
+    "a kink at the tie": (partial(by_hand, lambda w: (w - 1).relu()), 3),
+    "a flat entry": (lambda A: eigh(A)[1][0, 1] ** 4 + A.trace(), 3),
+    "a kinked entry": (lambda A: eigh(A)[1][0, 1].abs() + A.trace(), 3),
+    "one of many values": (lambda A: hand_exp(A).trace() / 3 + eigvalsh(A)[0], 12),
+    "one of a wide tie": (lambda A: eigvalsh(A)[20], 64),
+    "the phase of a zero": (lambda A: phase_cubed(A[:1, 1:] + 1j * A[1, 0]), 2),
+    "a small result": (lambda A: (1e6 * hand_exp(A), eigvalsh(A)[0]), 3),
+    "the least singular value": (lambda A: svdvals(A).min(), 3),
+    "a vanishing value": (lambda A: svdvals(A[:, :2] * torch.tensor([1, 0]) + A[0, 2]).sum(), 3),
+    "a vector of a zero": (
+        lambda A: on_singular_values(torch.ones_like, A[:, :2] - diag(0, 1, 0)[:, :2]) + A[0, 0],
+        3,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ROUGH)
+def test_rough_programs_warn(name):
+    f, N = ROUGH[name]
+    result = tie_safe(f)(torch.eye(N, requires_grad=True))
+    with pytest.warns(TieWarning, match="no derivative"):
+        (result[-1] if isinstance(result, tuple) else result).sum().backward()
+
+
+def test_a_faint_pole_beside_a_tie_is_kept(dtype):
+    gap = torch.finfo(dtype).eps ** 0.55
+
+    def f(A):
+        V = eigh(A).eigenvectors
+        return A[2, 2] + gap * V[0, 0] * V[1, 0]
+
+    close(gradient(tie_safe(f), diag(0, gap, 1), 1)[1, 0], -0.5)
+
+
+@pytest.mark.usefixtures("no_taylor")
+def test_a_harmless_near_tie_keeps_higher_derivatives(dtype):
+    def top(A):
+        return eigvalsh(symmetric(A))[-1]
+
+    A = with_spectrum(0, torch.finfo(dtype).eps ** 0.55, 1)
+    hessian = torch.autograd.functional.hessian
+    close(hessian(tie_safe(top), A), hessian(top, double(A)))
+
+
+@pytest.mark.usefixtures("no_taylor")
+def test_batches_of_cotangents():
+    A, jacobian = tied() / 2, torch.autograd.functional.jacobian
+    f, expected = tie_safe(skipping(hand_exp)), jacobian(skipping(exp), double(A))
+    close(jacobian(f, A, vectorize=True), expected)
+    pull = partial(torch.autograd.grad, f(A.requires_grad_()), A)
+    close(torch.func.vmap(pull)(torch.eye(9).view(9, 3, 3))[0], expected.flatten(0, 1))
+    B = with_spectrum(1, 1, 0, rows=4)
+    close(jacobian(tie_safe(old_svd), B, vectorize=True), jacobian(cube, double(B)))
+
+
+@pytest.mark.usefixtures("no_taylor")
+def test_the_callers_graph_sees_one_pass():
+    A, unused, seen = tied().requires_grad_(), torch.ones(2, requires_grad=True), []
+    B = A.clone()
+    B.retain_grad()
+    A.register_hook(seen.append)
+    first, second, _ = tie_safe(lambda B: (hand_exp(B), hand_exp(-B), unused.sum()))(B)
+    assert seen == [] and B.grad is None
+    first.mul_(2)[0, 1].backward()
+    second[0, 1].backward()
+    assert len(seen) == 2 and unused.grad is None
+    expected = gradient(lambda A: (2 * exp(A) + exp(-A))[0, 1], double(A), 1)
+    close(A.grad, expected)
+    close(B.grad, expected)
+
+
+@pytest.mark.usefixtures("no_taylor")
+def test_backward_frees_the_graph():
+    vectors = []
+
+    def f(A):
+        w, V = eigh(A)
+        vectors.append(weakref.ref(V))
+        return V * w.exp() @ V.T
+
+    gc.disable()
+    try:
+        y = tie_safe(f)(tied().requires_grad_()).sum()
+        y.backward(retain_graph=True)
+        assert any(V() is not None for V in vectors)
+        y.backward()
+        assert all(V() is None for V in vectors)
+    finally:
+        gc.enable()
+    with pytest.raises(RuntimeError, match="a second time"):
+        y.backward()

@@ -1,0 +1,161 @@
+"""Reverse sweeps over a graph whose tied factorizations are cut out.
+
+A cut needs the slopes of its cotangents before it can pass anything on. So the cuts stand in
+layers, the matrices of each depending only on lower layers, and each layer takes one sweep.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from .._runtime import torch_private as private
+from .cutting import Cut
+
+Cotangents = dict[int, Tensor]  # by the id of a leaf
+Ends = list[tuple[Tensor, Tensor]]  # tensors of the graph, with their cotangents
+
+
+class Unfit(BaseException):
+    """Ends a run that needs Taylor arithmetic. No `except Exception` of the program holds it up."""
+
+
+class Graph:
+    """Which leaves the tensors of a run depend on."""
+
+    def __init__(self) -> None:
+        self.bits: dict[int, int] = {}  # one for each leaf, by its id
+        self.reached: dict[Any, int] = {}  # the bits of the leaves below each node
+        self.layers: list[list[Cut]] = []
+        self.layer_bits: list[int] = []
+        self.cut_bits: dict[Cut, tuple[int, int]] = {}  # of its leaves, and below its matrix
+
+    def add_leaves(self, *leaves: Tensor) -> int:
+        bit = 1 << len(self.bits)
+        self.bits.update(dict.fromkeys(map(id, leaves), bit))
+        return bit
+
+    def add_cut(self, cut: Cut) -> None:
+        below = self.below(cut.matrix)
+        depth = max((k + 1 for k, bits in enumerate(self.layer_bits) if bits & below), default=0)
+        if depth == len(self.layers):
+            self.layers.append([])
+            self.layer_bits.append(0)
+        own = self.add_leaves(cut.w, *cut.vectors)
+        self.layers[depth].append(cut)
+        self.layer_bits[depth] |= own
+        self.cut_bits[cut] = own, below
+
+    def below(self, y: Tensor) -> int:
+        """The bits of the leaves that y depends on, up to the cuts.
+
+        Raises `Unfit` at a leaf from elsewhere, and at a custom Function. A mode does not see what
+        one is given, nor is its second derivative sure.
+        """
+        if (root := y.grad_fn) is None:
+            return self.bits[id(y)]
+        waiting: list[Any] = [root]
+        reached = self.reached
+        while waiting:
+            node = waiting[-1]
+            edges, bits = node.next_functions, 0
+            for after, _ in edges:
+                if after in reached:
+                    bits |= reached[after]
+                elif after is not None:
+                    waiting.append(after)
+            if waiting[-1] is node:
+                if isinstance(node, BackwardCFunction) and not private.is_own_node(node):
+                    raise Unfit
+                if not edges and not (bits := self.bits.get(id(node.variable), 0)):
+                    raise Unfit
+                reached[waiting.pop()] = bits
+        return reached[root]
+
+    def route(self, y: Tensor) -> tuple[list[list[Cut]], int]:
+        """The layers of the cuts that y depends on, and the bits of all its leaves."""
+        bits, layers = self.below(y), []
+        for layer in reversed(self.layers):
+            layers.append([cut for cut in layer if self.cut_bits[cut][0] & bits])
+            for cut in layers[-1]:
+                bits |= self.cut_bits[cut][1]
+        return [layer for layer in reversed(layers) if layer], bits
+
+
+def gradients(ends: Ends, leaves: Sequence[Tensor], record: bool = False) -> Cotangents:
+    if not (ends and leaves):
+        return {}
+    tensors, bars = zip(*ends, strict=True)
+    found = private.run_backward(tensors, bars, leaves, record)
+    return {id(x): bar for x, bar in zip(leaves, found, strict=True) if bar is not None}
+
+
+def of_leaves(bars: Cotangents, leaves: Iterable[Tensor]) -> list[Tensor]:
+    return [bars[id(x)] if id(x) in bars else torch.zeros_like(x) for x in leaves]
+
+
+def _tracked(bars: Cotangents, leaves: Iterable[Tensor], weights: Iterable[Tensor]) -> Ends:
+    """The cotangents of `leaves` as the ends of a further sweep."""
+    pairs = ((bars.get(id(x)), weight) for x, weight in zip(leaves, weights, strict=True))
+    return [(bar, weight) for bar, weight in pairs if bar is not None and bar.requires_grad]
+
+
+def _sweep(ends: Ends, leaves: list[Tensor], cuts: list[Cut]) -> tuple[Cotangents, Cotangents]:
+    """The cotangents of the leaves and the cuts, and the slopes of the vectors' along w + t u.
+
+    Second derivatives commute, so those are the gradients of ⟨w_bar, u⟩ in the vectors.
+    """
+    values, directions = [cut.w for cut in cuts], [cut.u for cut in cuts]
+    vectors = [V for cut in cuts for V in cut.vectors]
+    everything = [*leaves, *values, *vectors]
+    tensors, bars = zip(*ends, strict=True)
+    if not any(map(private.is_batched, bars)):
+        found = gradients(ends, everything, True)
+        return found, gradients(_tracked(found, values, directions), vectors)
+    # Autograd records nothing for a batch of cotangents. So pull them back through the tangents.
+    with private.without_transforms():
+        blanks = [torch.zeros_like(y, requires_grad=True) for y in tensors]
+        w_bars = gradients(list(zip(tensors, blanks, strict=True)), values, True)
+        tangents = gradients(_tracked(w_bars, values, directions), blanks, True)
+    return gradients(ends, everything), gradients(_tracked(tangents, blanks, bars), vectors)
+
+
+def add(totals: Cotangents, more: Cotangents) -> None:
+    for key, bar in more.items():
+        totals[key] = totals[key] + bar if key in totals else bar
+
+
+def pull_to_matrices(
+    y: Tensor, y_bar: Tensor, layers: list[list[Cut]], leaves: list[Tensor]
+) -> tuple[Cotangents, dict[Cut, Tensor]]:
+    """The cotangents of the leaves, and of the matrix of each cut. Call it with gradients off.
+
+    Those of the lowest layer's matrices have yet to reach the leaves.
+    """
+    bars: Cotangents = {}
+    slopes: Cotangents = {}
+    ends, A_bars = [(y, y_bar)], {}
+    for depth in reversed(range(len(layers))):
+        cuts = [cut for layer in layers[: depth + 1] for cut in layer]
+        for totals, more in zip((bars, slopes), _sweep(ends, leaves, cuts), strict=True):
+            add(totals, more)
+        for cut in layers[depth]:
+            w_bar, *V_bars = of_leaves(bars, (cut.w, *cut.vectors))
+            A_bars[cut] = cut.pull(w_bar, V_bars, of_leaves(slopes, cut.vectors))
+        ends = [(cut.matrix, A_bars[cut]) for cut in layers[depth]]
+    return bars, A_bars
+
+
+def pull(y: Tensor, y_bar: Tensor, layers: list[list[Cut]], leaves: list[Tensor]) -> list[Tensor]:
+    """The cotangents of the leaves. Call it with gradients off."""
+    bars, A_bars = pull_to_matrices(y, y_bar, layers, leaves)
+    ends = []
+    for cut in layers[0]:
+        if cut.matrix.is_leaf:
+            add(bars, {id(cut.matrix): A_bars[cut]})
+        else:
+            ends.append((cut.matrix, A_bars[cut]))
+    add(bars, gradients(ends, leaves))
+    return [bar.detach() if bar.requires_grad else bar for bar in of_leaves(bars, leaves)]
