@@ -17,15 +17,8 @@ export PATH := $(BIN):$(PATH)
 unexport MAKEFLAGS
 pytest = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 "$(1)/pytest" -q -n $(WORKERS) --dist worksteal
 
-# A build in the checkout serves this machine alone, so it needs no other GPU's code.
-ifndef TORCH_CUDA_ARCH_LIST
-GPUS := $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null \
-          | grep -E '^[0-9]+\.[0-9]+$$')
-export TORCH_CUDA_ARCH_LIST := $(or $(sort $(GPUS)),7.5+PTX)
-endif
-
 .PHONY: build modules demo test lint sanitize packaging benchmark wheel-check
-.PHONY: test-latest latest-torch cuda-resources cuda-runner clean
+.PHONY: test-latest latest-torch cuda-check cuda-resources cuda-runner clean
 
 build: $(ENVIRONMENT) modules
 
@@ -76,7 +69,10 @@ benchmark: build
 wheel-check: $(TOOLS)
 	bash scripts/check_wheel.sh "$(BIN)/python"
 
-cuda-resources: build
+cuda-check: build $(TOOLS)
+	"$(BIN)/python" scripts/cuda_resources.py --check
+
+cuda-resources: build $(TOOLS)
 	"$(BIN)/python" scripts/cuda_resources.py
 
 # The tests would build this themselves, but with one of their processes idle.

@@ -1,67 +1,48 @@
-"""Prints the table of registers, spills, shared memory and occupancy in docs/cuda.md.
+"""Compiles CUDA kernels as a user's machine would, and prints the table of docs/cuda.md.
 
-ptxas gives the first two, in a build of the module. The launch plans come from the host runner.
-Exits with 1 if a kernel for N <= 4 spills.
+With --check it compiles each kernel for each kind of team instead. It exits with 1 on a warning,
+and if a small kernel spills or has a load whose memory the compiler does not know.
 """
 
-import os
 import re
+import shutil
 import subprocess
 import sys
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-import pybind11
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
-ROOT = Path(__file__).parents[1]
-sys.path[:0] = [str(ROOT), str(ROOT / "tests" / "cuda")]
+from torch_utp import _cuda
+from torch_utp._runtime.backends import nvrtc, samples
+from torch_utp._runtime.codes import Kernel
 
-import host_runner  # noqa: E402
-
-from torch_utp._runtime.codes import Kernel  # noqa: E402
-
-TREE = ROOT / "build" / "cuda-resources"
-KERNELS = {
-    "Qr": ("qr", Kernel.QR),
-    "QrPullback": ("qr pullback", Kernel.QR_PULLBACK),
-    "Eigh": ("eigh", Kernel.EIGH),
-    "Resolvent": ("eigh pullback", Kernel.EIGH_BACKWARD),
-    "Matmul": ("matmul", Kernel.MATMUL),
+# One multiprocessor of compute capability 8.0.
+WARPS, BLOCKS, REGISTERS, SHARED, RESERVED = 64, 32, 1 << 16, 164 << 10, 1 << 10
+TABLE = Kernel.QR, Kernel.QR_PULLBACK, Kernel.EIGH, Kernel.EIGH_BACKWARD, Kernel.MATMUL
+KINDS = {
+    "Floating point": r"[FD](FMA|ADD|MUL)|MUFU",
+    "Choices": r"[FD](SETP?|SEL|MNMX|CHK)|SEL",
+    "Memory": r"(LD|ST)[GSL]?",
+    "Integer and moves": r"U?(I(ADD3|MAD|SETP|MNMX|ABS)|LEA|P?LOP3|SHF|PRMT|MOV)|HFMA2|CS2R",
 }
-D, SIZES = 4, (2, 3, 4, 8, 16, 32)
-# One multiprocessor of compute capability 8.0, which is device 2 of the host runner.
-DEVICE, WARPS, BLOCKS, REGISTERS, SHARED, RESERVED = 2, 64, 32, 1 << 16, 164 << 10, 1 << 10
 
 
-def compile_verbosely() -> str:
-    """What ptxas says of sm_80 in a build like the default one."""
-    environment = os.environ | {"TORCH_CUDA_ARCH_LIST": "7.5+PTX 8.0", "CUDAFLAGS": "-Xptxas=-v"}
-    cmake = host_runner.tool("cmake")
-    options = [
-        f"-DPython_EXECUTABLE={sys.executable}",
-        f"-Dpybind11_DIR={pybind11.get_cmake_dir()}",
-    ]
-    options += ["-DCMAKE_BUILD_TYPE=Release", f"-DCMAKE_MAKE_PROGRAM={host_runner.tool('ninja')}"]
-    configure = [cmake, "-S", ROOT, "-B", TREE, "-G", "Ninja", *options]
-    subprocess.run(configure, env=environment, check=True, stdout=sys.stderr)
-    with open(TREE / "ptxas.log", "a") as log:  # a build that is up to date says nothing new
-        subprocess.run([cmake, "--build", TREE, "--target", "_cuda"], check=True, stdout=log)
-    return (TREE / "ptxas.log").read_text()
+class Compiled(NamedTuple):
+    team: int
+    registers: int
+    local: int  # bytes of a thread's stack
+    spilled: int
+    shared: int
+    occupancy: float
+    instructions: Counter[str]
+    warnings: list[str]
 
-
-def parse(log: str) -> dict[tuple[str, str, int], tuple[int, int, int]]:
-    """{(kernel, type, N or 0): (registers, stack, bytes spilled in it and in what it calls)}."""
-    found = {}
-    for section in log.split("Compiling entry function")[1:]:
-        name = re.match(
-            r" '\w*KernelTagINS\w+?\d+([A-Z]\w+?)EEE([fd])(?:Li(\d))?\w*' for 'sm_80'", section
-        )
-        if name:
-            found[name[1], name[2], int(name[3] or 0)] = (
-                int(re.findall(r"Used (\d+) registers", section)[0]),
-                int(re.findall(r"(\d+) bytes stack frame", section)[0]),
-                sum(map(int, re.findall(r"(\d+) bytes spill stores", section))),
-            )
-    return found
+    def count(self, pattern: str) -> int:
+        return sum(n for name, n in self.instructions.items() if re.fullmatch(pattern, name))
 
 
 def occupancy(registers: int, threads: int, shared: int) -> float:
@@ -72,25 +53,84 @@ def occupancy(registers: int, threads: int, shared: int) -> float:
     return min(BLOCKS, WARPS // warps, by_registers, by_shared) * warps / WARPS
 
 
+def disassemble(code: bytes) -> Counter[str]:
+    found = (path for folder in sys.path for path in Path(folder).glob("nvidia/*/bin/nvdisasm"))
+    tool = next(found, None) or shutil.which("nvdisasm")
+    if tool is None:
+        sys.exit("nvdisasm was not found; get it with `pip install nvidia-cuda-nvdisasm`")
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(code)
+        file.flush()
+        listing = subprocess.check_output([tool, "--print-code", file.name], text=True)
+    return Counter(re.findall(r"\*/\s+(?:@!?U?P\w+ )?([A-Z][A-Z0-9]+)", listing))
+
+
+def compile_pass(
+    job: tuple[object, ...], which: int = 0, request: tuple[int, bool] = (1, False), gpu: int = 80
+) -> Compiled:
+    preamble, _, team, teams, shared = _cuda.plan(job, *request, SHARED - RESERVED)[which]
+    code, log = nvrtc.build(preamble + _cuda.SOURCE, f"sm_{gpu}", ["--ptxas-options=-v"])
+    registers = int(re.findall(r"Used (\d+) registers", log)[0])
+    return Compiled(
+        team,
+        registers,
+        max(map(int, re.findall(r"(\d+) bytes stack frame", log))),
+        sum(map(int, re.findall(r"(\d+) bytes spill stores", log))),
+        shared,
+        occupancy(registers, team * teams, shared),
+        disassemble(code),
+        [line for line in log.splitlines() if "warning" in line.lower()],
+    )
+
+
+def table() -> Iterator[list[str]]:
+    sizes = "Team", "Registers", "Stack, B", "Shared, KB", "Occupancy, %"
+    yield ["Kernel", "N", *sizes, "Instructions", *(f"{x}, %" for x in KINDS), "Generic loads"]
+    for kernel in TABLE:
+        for N in (2, 3, 4, 8, 16, 32):
+            both = [compile_pass(samples.outline(kernel, x, 4, N, N)) for x in (False, True)]
+            figures = [
+                (x.team, x.registers, x.local, round(x.shared / 1024), round(100 * x.occupancy))
+                for x in both
+            ]
+            cells = [f"{single} / {double}" for single, double in zip(*figures, strict=True)]
+            total = both[0].instructions.total()
+            shares = [round(100 * both[0].count(pattern) / total) for pattern in KINDS.values()]
+            generic = " / ".join(str(x.count("LD")) for x in both)
+            yield [samples.NAMES[kernel], str(N), *cells, *map(str, (total, *shares)), generic]
+
+
+def complaints() -> Iterator[str]:
+    """The types and the generations of GPU take turns, which keeps this short."""
+    cases = []
+    for turn, kernel in enumerate(samples.OPERANDS):
+        thread, team = (samples.outline(kernel, (turn + x) % 2 == 1, 2, 3, 3) for x in (0, 1))
+        cases += [(thread, 0, (1, False), 80), (team, 0, (32, False), (75, 90, 120)[turn % 3])]
+    cases += [
+        (samples.outline(Kernel.QR, False, 9, 70, 20), 0, (1, True), 80),
+        (samples.outline(Kernel.EIGH, True, 2, 20, 20), 0, (64, False), 80),
+        (samples.outline(Kernel.EIGH, False, 2, 3, 3), 1, (1, False), 80),
+        (samples.outline(Kernel.EIGH_BACKWARD, True, 2, 3, 3), 1, (1, False), 80),
+    ]
+    for job, which, request, gpu in cases:
+        result = compile_pass(job, which, request, gpu)
+        name = f"{samples.NAMES[job[0]]}, pass {which + 1}, team of {result.team}, sm_{gpu}"
+        yield from (f"{name}: {line}" for line in result.warnings)
+        generic = result.count("LD|ST")
+        if which == 0 and (result.spilled or generic):
+            yield f"{name}: {result.spilled} bytes spilled, {generic} generic accesses"
+
+
 def main() -> int:
-    resources = parse(compile_verbosely())
-    host_runner.build()
-    module = host_runner.Module("address")
-    print("| Kernel | N | Team | Registers | Stack, B | Spills, B | Shared, KB | Occupancy, % |")
-    print("|---|---|---|---|---|---|---|---|")
-    for name, (title, kernel) in KERNELS.items():
-        for N in SIZES:
-            both = []
-            for real in "fd":
-                job = (kernel, real == "d", 10**6, D, N, N, N, (), 0, 0, 0, 0.0)
-                team, teams, _, shared, _ = module.plan(job, 1, False, DEVICE)
-                used = resources[name, real, N if team == 1 else 0]
-                share = occupancy(used[0], team * teams, shared)
-                both.append((*used, round(shared / 1024), round(100 * share)))
-            cells = (f"{single} / {double}" for single, double in zip(*both, strict=True))
-            print("|", " | ".join([title, str(N), str(team), *cells]), "|")
-    module.close()
-    return int(any(N and spills for (_, _, N), (_, _, spills) in resources.items()))
+    if "--check" in sys.argv:
+        found = list(complaints())
+        print(*found or ["The device code compiles without a complaint."], sep="\n")
+        return int(bool(found))
+    for number, row in enumerate(table()):
+        print("|", " | ".join(row), "|", flush=True)
+        if number == 0:
+            print("|---" * len(row) + "|")
+    return 0
 
 
 if __name__ == "__main__":

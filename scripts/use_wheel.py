@@ -7,12 +7,13 @@ import sys
 import torch
 
 import torch_utp
-from torch_utp._runtime.backends import cuda
+from torch_utp._runtime.backends import cuda, nvrtc
 
 assert torch_utp.__file__.startswith(os.environ["PYTHONPATH"])
 assert cuda.MISSING is None, f"the wheel has no CUDA module: {cuda.MISSING}"
 if "--cuda-build" in sys.argv:
     assert torch.version.cuda is not None
+    assert nvrtc.version()[0] == int(torch.version.cuda.split(".")[0])
     # All that torch_utp asks of torch.cuda, which a CPU build of torch only has stubs of.
     assert hasattr(torch._C._CudaStreamBase, "cuda_stream")
     assert hasattr(torch._C._CudaStreamBase, "device")

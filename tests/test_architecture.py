@@ -14,7 +14,8 @@ TOPICS = ["matmul", "qr", "lu", "cholesky", "eigh", "svd", "rank", "functions", 
 PLACES = [
     *("_cpu", "_cuda", "return_types", "_series", "_runtime", "_engine"),
     *(f"_linalg.{topic}" for topic in TOPICS),
-    *("_linalg", "linalg", "_programs", "_stored", "__version__", "__init__", "__main__"),
+    *("_linalg", "linalg", "_programs", "_stored", "__version__", "__init__"),
+    *("_benchmark", "__main__"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path

@@ -1,21 +1,29 @@
 """`python -m torch_utp` describes this installation, and checks each of its backends."""
 
+import argparse
 import platform
 import sys
+from collections.abc import Sequence
 
 import torch
 
-from . import __version__
+from . import __version__, _benchmark
 from ._linalg.blocked_backend import BLOCKED
-from ._runtime.backends import choice, cpu, cuda
-from ._runtime.backends.selfcheck import first_mismatch
+from ._runtime.backends import choice, cpu, cuda, nvrtc
+from ._runtime.backends.selfcheck import SHAPES, first_mismatch
+
+# Each shape is compiled anew on a GPU. These take a thread, and a team.
+_GPU_SHAPES = ((35, 3, 3), (5, 7, 5))
 
 
-def _cuda_module() -> str:
+def _cuda_kernels() -> str:
     if cuda.MISSING is not None:
         return f"none ({cuda.MISSING})"
-    major, minor = divmod(cuda._cuda.RUNTIME_VERSION // 10, 100)
-    return f"runtime {major}.{minor}, architectures {cuda._cuda.ARCHITECTURES}"
+    try:
+        major, minor = nvrtc.version()
+    except nvrtc.Failure as error:
+        return f"none ({error})" if torch.version.cuda else "none (this torch has no CUDA)"
+    return f"compiled at first use by NVRTC {major}.{minor}, and kept in {nvrtc.cache_folder()}"
 
 
 def _describe(gpu: torch.device) -> str:
@@ -23,7 +31,39 @@ def _describe(gpu: torch.device) -> str:
     return f"{gpu} {torch.cuda.get_device_name(gpu)} ({major}.{minor})"
 
 
-def _main() -> int:
+def _check(gpus: Sequence[torch.device]) -> bool:
+    print("Each backend against the blocked one on the CPU:")
+    passed = True
+    for device in (torch.device("cpu"), *gpus):
+        backends, shapes = choice.named(device.type), _GPU_SHAPES if device in gpus else SHAPES
+        if device in gpus:
+            backends = {"blocked": BLOCKED} | ({"cuda": cuda.BEST} if backends else {})
+        for name, backend in backends.items():
+            try:
+                fault = first_mismatch(backend, BLOCKED, device, shapes)
+            except RuntimeError as error:
+                fault = str(error)
+            passed &= fault is None
+            print(f"  {device!s:<8}{name:<17}{f'FAILED: {fault}' if fault else 'ok'}", flush=True)
+    return passed
+
+
+def _time(device: torch.device) -> bool:
+    passed = True
+    for line, right in _benchmark.table(device):
+        print(line, flush=True)
+        passed &= right
+    return passed
+
+
+def _main(arguments: Sequence[str] = ()) -> int:
+    parser = argparse.ArgumentParser("python -m torch_utp", description=__doc__)
+    parser.add_argument(
+        "--benchmark",
+        action="store_true",
+        help="check and time qr and eigh against torch, on the first GPU if there is one",
+    )
+    benchmark = parser.parse_args(arguments).benchmark
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     gpus = [torch.device("cuda", index) for index in range(count)]
     facts = {
@@ -31,25 +71,15 @@ def _main() -> int:
         "torch": f"{torch.__version__}, CUDA {torch.version.cuda or 'none'}",
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "Instruction set": f"{cpu.INSTRUCTION_SETS[0]}, threads: {torch.get_num_threads()}",
-        "CUDA module": _cuda_module(),
+        "CUDA kernels": _cuda_kernels(),
         "GPUs": ", ".join(map(_describe, gpus)) or "none",
     }
     for name, value in facts.items():
         print(f"{name:<17}{value}")
-
-    print("\nEach backend against the blocked one on the CPU:")
-    failed = False
-    for device in (torch.device("cpu"), *gpus):
-        blocked = {} if device.type == "cpu" else {"blocked": BLOCKED}
-        for name, backend in (blocked | choice.named(device.type)).items():
-            try:
-                fault = first_mismatch(backend, BLOCKED, device)
-            except RuntimeError as error:
-                fault = str(error)
-            failed |= fault is not None
-            print(f"  {device!s:<8}{name:<17}{f'FAILED: {fault}' if fault else 'ok'}", flush=True)
-    return int(failed)
+    print()
+    device = gpus[0] if gpus else torch.device("cpu")
+    return int(not (_time(device) if benchmark else _check(gpus)))
 
 
 if __name__ == "__main__":
-    sys.exit(_main())
+    sys.exit(_main(sys.argv[1:]))

@@ -1,14 +1,20 @@
-ARCHITECTURES: str
-RUNTIME_VERSION: int
+SOURCE: str
 
 class Failure(RuntimeError): ...
 
-# Returns (threads in a team, teams in a block, blocks, shared bytes, bytes of global workspace).
+_Job = tuple[object, ...]
+
+# For each launch: (preamble, place, threads in a team, teams in a block, shared bytes).
 def plan(
-    job: tuple[object, ...], least_team: int, in_global: bool, device: int
-) -> tuple[int, int, int, int, int]: ...
+    job: _Job, least_team: int, in_global: bool, shared_limit: int
+) -> list[tuple[str, int, int, int, int]]: ...
+
+# csrc/cuda/launch.h describes these.
+def missing(job: _Job, least_team: int, in_global: bool, device: int) -> list[str]: ...
+def load(preamble: str, image: bytes, device: int) -> None: ...
+def workspace_bytes(job: _Job, least_team: int, in_global: bool, device: int) -> int: ...
 def launch(
-    job: tuple[object, ...],
+    job: _Job,
     least_team: int,
     in_global: bool,
     device: int,

@@ -1,103 +1,102 @@
 // Moving matrices between the tensors and the workspace. Neighbouring threads touch neighbouring
 // entries of a tensor, so their accesses coalesce.
 //
-// Results are dense. A stored value has zero added, which clears the sign of a zero: the one thing
-// that the shape of a tile can change.
+// A stored value has zero added, which clears the sign of a zero: the one thing that the shape of a
+// tile can change.
 #pragma once
 
-#include "teams.h"
+#include "team.h"
 
 namespace utp::UTP_TARGET {
 
 template <class T>
-UTP_DEVICE T* item_of(const Operand& x, int d, std::int64_t item) {
-  return static_cast<T*>(x.data) + d * x.coefficient + item * x.item;
+UTP_INLINE T* in_global(void* pointer) {
+  __builtin_assume(__isGlobal(pointer));
+  return static_cast<T*>(pointer);
 }
 
-// A warp of one-thread teams moves its 32 matrices together, each thread reaching into the others'
-// workspaces. So all 32 must come here: those past the end of the batch repeat its last item.
-// Every operand is N×N or one row of N, and lies unpadded in shared memory.
-template <class T, int N>
+template <class T>
+UTP_INLINE T* item_of(const Operand& x, int d, std::int64_t item) {
+  return in_global<T>(x.data) + d * x.coefficient + item * x.item;
+}
+
+// A warp of one-thread teams. Where its 32 matrices lie side by side, it moves them together
+// through shared memory. So all 32 must come here: those past the end of the batch repeat its last
+// item.
+template <class T>
 struct WarpIo {
   const Job& job;
   std::int64_t first;  // the warp's first item
-  int spacing;         // from one thread's workspace to the next
 
-  UTP_DEVICE void load(int operand, int d, int m, int, View<T> to) const {
+  UTP_INLINE void load(int operand, int d, int m, int n, View<T> to) const {
     const Operand& x = job.operands[operand];
-    const T* from = item_of<T>(x, d, first);
-    if (m == 1)
-      gather<1>(from, x.item, x.row, x.column, locate(to.data));
-    else
-      gather<N>(from, x.item, x.row, x.column, locate(to.data));
-  }
-
-  UTP_DEVICE void store(int operand, int d, int m, int, View<T> from) const {
-    T* to = item_of<T>(job.operands[operand], d, first);
-    if (m == 1)
-      deliver<1>(to, locate(from.data));
-    else
-      deliver<N>(to, locate(from.data));
-  }
-
-  UTP_DEVICE void store_info(T status) const {
-    if (int(threadIdx.y) < items()) job.info[first + threadIdx.y] = std::int32_t(status);
-  }
-
-  UTP_DEVICE void store_determined(int, const T* counts) const {
-    deliver<1>(job.determined + first * N, locate(counts));
-  }
-
- private:
-  // The warp's matrices, by offset: a pointer would hide from a called function that it is shared.
-  struct Matrices {
-    int start, spacing, items;
-
-    UTP_DEVICE T& entry(int item, int at) const { return shared()[start + item * spacing + at]; }
-  };
-
-  UTP_DEVICE static T* shared() { return reinterpret_cast<T*>(dynamic_shared_memory()); }
-
-  UTP_DEVICE int items() const {
-    return job.batch - first < cuda::kWarp ? int(job.batch - first) : cuda::kWarp;
-  }
-
-  UTP_DEVICE Matrices locate(const T* own) const {
-    return {int(own - shared()) - int(threadIdx.y) * spacing, spacing, items()};
-  }
-
-  // Calls f(round, item, index within the item) for this thread's share of the entries.
-  template <int Size, class F>
-  UTP_DEVICE static void each_entry(F f) {
-    UTP_UNROLL for (int round = 0; round < Size; ++round) {
-      const unsigned at = round * cuda::kWarp + threadIdx.y;
-      f(round, int(at / Size), int(at % Size));
+    if (together(x, m, n)) {
+      const T* from = item_of<T>(x, d, first) + lane();
+      const int size = m * n;
+      T entries[kLargestMoved];
+      UTP_UNROLL for (int round = 0; round < size; ++round) entries[round] = from[round * kWarp];
+      UTP_UNROLL for (int round = 0; round < size; ++round) passing(round, size) = entries[round];
+      __syncwarp();
+      each(m, n, [&](int i, int j) { to(i, j) = own(i * n + j, size); });
+      __syncwarp();
+    } else {
+      const T* from = item_of<T>(x, d, exists() ? first + lane() : job.batch - 1);
+      each(m, n, [&](int i, int j) { to(i, j) = from[i * x.row + j * x.column]; });
     }
   }
 
-  template <int Rows>
-  UTP_CALLED static void gather(const T* from, std::int64_t next, std::int64_t row,
-                                std::int64_t column, Matrices to) {
-    T entries[Rows * N];
-    each_entry<Rows * N>([&](int round, int item, int at) {
-      const int source = item < to.items ? item : to.items - 1;
-      entries[round] = from[source * next + at / N * row + at % N * column];
-    });
-    __syncwarp();
-    each_entry<Rows * N>([&](int round, int item, int at) { to.entry(item, at) = entries[round]; });
-    __syncwarp();
+  UTP_INLINE void store(int operand, int d, int m, int n, View<T> from) const {
+    const Operand& x = job.operands[operand];
+    if (together(x, m, n)) {
+      T* to = item_of<T>(x, d, first) + lane();
+      const int size = m * n;
+      T entries[kLargestMoved];
+      each(m, n, [&](int i, int j) { own(i * n + j, size) = from(i, j) + T(0); });
+      __syncwarp();
+      UTP_UNROLL for (int round = 0; round < size; ++round) entries[round] = passing(round, size);
+      __syncwarp();
+      UTP_UNROLL for (int round = 0; round < size; ++round) to[round * kWarp] = entries[round];
+    } else if (exists()) {
+      T* to = item_of<T>(x, d, first + lane());
+      each(m, n, [&](int i, int j) { to[i * n + j] = from(i, j) + T(0); });
+    }
   }
 
-  template <int Rows, class Number>
-  UTP_CALLED static void deliver(Number* to, Matrices from) {
-    T entries[Rows * N];
-    __syncwarp();
-    each_entry<Rows * N>(
-        [&](int round, int item, int at) { entries[round] = from.entry(item, at); });
-    __syncwarp();
-    each_entry<Rows * N>([&](int round, int item, int at) {
-      if (item < from.items) to[item * Rows * N + at] = Number(entries[round] + T(0));
-    });
+  UTP_INLINE void store_info(T status) const {
+    if (exists()) in_global<std::int32_t>(job.info)[first + lane()] = std::int32_t(status);
+  }
+
+  UTP_INLINE void store_determined(int n, const T* counts) const {
+    if (!exists()) return;
+    std::int32_t* to = in_global<std::int32_t>(job.determined) + (first + lane()) * n;
+    UTP_UNROLL for (int j = 0; j < n; ++j) to[j] = std::int32_t(counts[j]);
+  }
+
+ private:
+  UTP_INLINE static unsigned lane() { return threadIdx.y % kWarp; }
+  UTP_INLINE bool exists() const { return first + lane() < job.batch; }
+
+  UTP_INLINE bool together(const Operand& x, int m, int n) const {
+    return m * n > 1 && (m * n | 1) <= kVariant.tile && first + kWarp <= job.batch &&
+           x.item == m * n && (m == 1 || x.row == n) && (n == 1 || x.column == 1);
+  }
+
+  template <class F>
+  UTP_INLINE static void each(int m, int n, F f) {
+    UTP_UNROLL for (int i = 0; i < m; ++i) { UTP_UNROLL for (int j = 0; j < n; ++j) f(i, j); }
+  }
+
+  // The warp's matrices lie an odd number of entries apart, and so on different banks.
+  UTP_INLINE static T* tile() {
+    return reinterpret_cast<T*>(shared_memory()) + threadIdx.y / kWarp * kWarp * kVariant.tile;
+  }
+  UTP_INLINE static T& own(int at, int size) { return tile()[lane() * (size | 1) + at]; }
+
+  // Entry 32 × round + lane of the 32 matrices.
+  UTP_INLINE static T& passing(int round, int size) {
+    const int start = round * kWarp;
+    const int gaps = size % 2 ? 0 : start / size + (start % size + lane()) / size;
+    return tile()[start + lane() + gaps];
   }
 };
 
@@ -107,44 +106,73 @@ struct GroupIo {
   const Job& job;
   std::int64_t item;
 
-  UTP_DEVICE void load(int operand, int d, int m, int n, View<T> to) const {
+  UTP_INLINE void load(int operand, int d, int m, int n, View<T> to) const {
     const Operand& x = job.operands[operand];
-    const bool by_column = x.row == 1 && x.column > 1;
-    gather(item_of<T>(x, d, item), by_column ? x.column : x.row, by_column ? x.row : x.column,
-           by_column ? m : n, m * n, by_column ? to.transposed() : to);
+    const T* from = item_of<T>(x, d, item);
+    // A small matrix is in the cache after the first of its loads, in whatever order they come.
+    if (kVariant.unrolled == kNothing && x.row == 1 && x.column > 1)
+      gather(from, x.column, x.row, n, m, to.transposed());
+    else
+      gather(from, x.row, x.column, m, n, to);
   }
 
-  UTP_DEVICE void store(int operand, int d, int m, int n, View<T> from) const {
+  UTP_INLINE void store(int operand, int d, int m, int n, View<T> from) const {
     T* to = item_of<T>(job.operands[operand], d, item);
-    GroupTeam<T>().each(m, n, [&](int i, int j) { to[i * n + j] = from(i, j) + T(0); });
+    GpuTeam<T>().each(m, n, [&](int i, int j) { to[i * n + j] = from(i, j) + T(0); });
   }
 
-  UTP_DEVICE void store_info(T status) const {
-    GroupTeam<T>().each(1, [&](int) { job.info[item] = std::int32_t(status); });
+  UTP_INLINE void store_info(T status) const {
+    std::int32_t* to = in_global<std::int32_t>(job.info) + item;
+    GpuTeam<T>().each(1, [&](int) { *to = std::int32_t(status); });
   }
 
-  UTP_DEVICE void store_determined(int n, const T* counts) const {
-    GroupTeam<T>().each(n, [&](int j) { job.determined[item * n + j] = std::int32_t(counts[j]); });
+  UTP_INLINE void store_determined(int n, const T* counts) const {
+    std::int32_t* to = in_global<std::int32_t>(job.determined) + item * n;
+    GpuTeam<T>().each(n, [&](int j) { to[j] = std::int32_t(counts[j]); });
   }
 
  private:
-  UTP_CALLED static void gather(const T* from, std::int64_t slow, std::int64_t fast, unsigned width,
-                                unsigned size, View<T> into) {
-    // Several loads are in flight before the first is needed.
-    constexpr int kAhead = 4;
-    UTP_NO_UNROLL for (unsigned start = threadIdx.x; start < size; start += kAhead * blockDim.x) {
-      T entries[kAhead] = {};
-      UTP_UNROLL for (int k = 0; k < kAhead; ++k) {
-        const unsigned at = start + k * blockDim.x;
-        if (at < size) entries[k] = from[at / width * slow + at % width * fast];
-      }
-      UTP_UNROLL for (int k = 0; k < kAhead; ++k) {
-        const unsigned at = start + k * blockDim.x;
-        if (at < size) into(at / width, at % width) = entries[k];
+  // Several loads are in flight before the first is needed.
+  UTP_RARE static void gather(const T* from, std::int64_t row, std::int64_t column, int m, int n,
+                              View<T> to) {
+    constexpr int kAhead = 16;
+    const Seats seats(least(lanes(), power_from(n)));
+    UTP_OVER_ENTRIES for (int left = 0; left < n; left += seats.columns) {
+      const int j = left + seats.j;
+      if (j >= n) continue;
+      const T* next = from + seats.i * row + j * column;
+      UTP_OVER_ENTRIES for (int top = 0; top < m; top += kAhead * seats.rows) {
+        T entries[kAhead] = {};
+        UTP_UNROLL for (int k = 0; k < kAhead; ++k, next += seats.rows * row) {
+          if (top + k * seats.rows + seats.i < m) entries[k] = *next;
+        }
+        UTP_UNROLL for (int k = 0; k < kAhead; ++k) {
+          if (const int i = top + k * seats.rows + seats.i; i < m) to(i, j) = entries[k];
+        }
       }
     }
-    GroupTeam<T>().sync();
+    GpuTeam<T>().sync();
   }
+};
+
+// Hands each call to the one of these that the variant has.
+template <class T>
+struct GpuIo {
+  const Job& job;
+  std::int64_t first;
+
+#define UTP_HAND_ON(name, parameters, arguments) \
+  UTP_INLINE void name parameters const {        \
+    if UTP_FIXED (alone())                       \
+      WarpIo<T>{job, first}.name arguments;      \
+    else                                         \
+      GroupIo<T>{job, first}.name arguments;     \
+  }
+  UTP_HAND_ON(load, (int operand, int d, int m, int n, View<T> to), (operand, d, m, n, to))
+  UTP_HAND_ON(store, (int operand, int d, int m, int n, View<T> from), (operand, d, m, n, from))
+  UTP_HAND_ON(store_info, (T status), (status))
+  UTP_HAND_ON(store_determined, (int n, const T* counts), (n, counts))
+#undef UTP_HAND_ON
 };
 
 }  // namespace utp::UTP_TARGET

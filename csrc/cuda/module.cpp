@@ -1,19 +1,34 @@
-// torch_utp._cuda. It takes addresses and sizes, and links neither torch nor the driver.
+// torch_utp._cuda. It takes addresses and sizes, and links neither torch nor CUDA.
+#include <pybind11/stl.h>
+
 #include "../binding.h"
 #include "launch.h"
 
 namespace py = pybind11;
 using namespace utp::cuda;
 
+// From embed.py.
+extern const char* utp_source;
+
 PYBIND11_MODULE(_cuda, module) {
   py::register_local_exception<Failure>(module, "Failure", PyExc_RuntimeError);
-  module.attr("ARCHITECTURES") = UTP_ARCHITECTURES;
-  module.attr("RUNTIME_VERSION") = runtime_version();
+  module.attr("SOURCE") = utp_source;
 
-  module.def("plan", [](const py::tuple& fields, int least_team, bool global, int device) {
-    const Plan p = plan(utp::read_job(fields), {least_team, global}, device);
-    return py::make_tuple(p.team, p.teams, p.blocks, p.shared_bytes, p.workspace_bytes());
+  module.def("plan", [](const py::tuple& fields, int least_team, bool global, int shared_limit) {
+    py::list passes;
+    for (const Plan& p : plan_passes(utp::read_job(fields), {least_team, global}, shared_limit))
+      passes.append(
+          py::make_tuple(preamble(p.variant), p.variant.place, p.lanes, p.teams, p.shared_bytes));
+    return passes;
   });
+  module.def("missing", [](const py::tuple& fields, int least_team, bool global, int device) {
+    return missing(utp::read_job(fields), {least_team, global}, device);
+  });
+  module.def("load", load, py::call_guard<py::gil_scoped_release>());
+  module.def("workspace_bytes",
+             [](const py::tuple& fields, int least_team, bool global, int device) {
+               return workspace_bytes(utp::read_job(fields), {least_team, global}, device);
+             });
   module.def("launch", [](const py::tuple& fields, int least_team, bool global, int device,
                           std::uintptr_t stream, std::uintptr_t workspace, std::int64_t bytes) {
     const utp::Job job = utp::read_job(fields);

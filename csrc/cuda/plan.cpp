@@ -1,63 +1,145 @@
 #include "plan.h"
 
 #include <algorithm>
+#include <iterator>
 #include <limits>
 #include <new>
+
+#include "../core/kernels.h"
 
 namespace utp::cuda {
 namespace {
 
+using namespace UTP_TARGET;
+
 // Fewer blocks run if their global workspaces would pass this.
 constexpr std::int64_t kWorkspaceBudget = std::int64_t(256) << 20;
+// The largest workspace that a thread keeps in registers. Not all of it is live at once.
+constexpr std::int64_t kRegisterBytes = 1100;
+// Beyond these a size is not made a constant: it gains little, and each value costs a compilation.
+constexpr int kMostFixedCoefficients = 8, kMostFixedSize = 64;
+// The shared memory that the driver keeps for each block.
+constexpr int kReservedBytes = 1 << 10;
 
 std::int64_t divide_up(std::int64_t a, std::int64_t b) { return (a + b - 1) / b; }
 
-// A member for each tile of a product, and for each column.
+struct GroupLayout : SerialTeam<float> {
+  static int stride(int columns) { return row_stride(kShared, columns); }
+};
+
+// The workspace of one matrix, in scalars.
+struct Needs {
+  std::int64_t fast, rare;
+};
+
+template <class Layout>
+Needs needs(const Job& job) {
+  return with_kernel(job.kernel, [&](auto tag) {
+    const auto space = measure<decltype(tag), Layout, float>(job.shape);
+    if (space.fast.used + space.rare.used > std::numeric_limits<int>::max() / 2)
+      throw std::bad_alloc();
+    return Needs{space.fast.used, space.rare.used};
+  });
+}
+
+int scalar_bytes(const Job& job) { return job.is_double ? sizeof(double) : sizeof(float); }
+
+// A member for each column, and for each tile of a product. More do nothing for a thin matrix.
 int group_size(Shape s) {
-  const std::int64_t tiles = divide_up(s.M, kTileRows) * divide_up(s.K, kTileColumns);
-  int team = kSmallestGroup;
-  while (team < kLargestGroup && team < std::max<std::int64_t>(tiles, s.K)) team *= 2;
-  return team;
+  const int columns = std::max(s.N, s.K);
+  const std::int64_t tiles = divide_up(s.M, kLargestTile) * divide_up(columns, kLargestTile);
+  const int largest = columns <= 8 ? kWarp : kLargestGroup;
+  int lanes = 2;
+  while (lanes < largest && lanes < std::max<std::int64_t>(tiles, columns)) lanes *= 2;
+  return lanes;
+}
+
+Plan plan_threads(const Job& job, Needs needs) {
+  const Shape s = job.shape;
+  Plan plan = {};
+  plan.lanes = 1, plan.teams = 2 * kWarp;
+  plan.fast_spacing = int(needs.fast);
+  plan.variant.place = kRegisters;
+  // There is room for a complex matrix.
+  plan.variant.tile = std::min(2 * std::max(s.M, s.N) * std::max(s.N, s.K) + 1, kLargestMoved);
+  plan.shared_bytes = plan.teams * plan.variant.tile * scalar_bytes(job);
+  return plan;
+}
+
+Plan plan_groups(const Job& job, Needs needs, Request request, int shared_limit) {
+  const auto spacing = [&](int lanes) {
+    // An odd multiple of the team's size puts the teams of a warp on different banks.
+    return lanes < kWarp ? (divide_up(needs.fast, lanes) | 1) * lanes : needs.fast;
+  };
+  const auto bytes = [&](int lanes, int teams) {
+    return mailbox_bytes(teams) + teams * spacing(lanes) * scalar_bytes(job);
+  };
+  const auto in_warp = [](int lanes) { return std::max(kWarp / lanes, 1); };
+
+  int lanes = std::max(group_size(job.shape), request.least_team);
+  // Larger teams, for more warps to fit the shared memory and hide each other's waits.
+  while (lanes < kWarp && bytes(lanes, in_warp(lanes)) * 8 > shared_limit) lanes *= 2;
+  const bool shared = !request.global && bytes(lanes, in_warp(lanes)) <= shared_limit;
+
+  // Of one warp in a block and two, that which lets more run at once.
+  const auto resident = [&](int teams) {
+    const std::int64_t blocks =
+        (shared_limit + kReservedBytes) / (bytes(lanes, teams) + kReservedBytes);
+    return std::min<std::int64_t>(blocks, 16) * teams;
+  };
+  int teams = in_warp(lanes);
+  if (shared && lanes <= kWarp && resident(2 * teams) > resident(teams)) teams *= 2;
+
+  Plan plan = {};
+  plan.lanes = lanes, plan.teams = teams;
+  plan.fast_spacing = int(spacing(lanes));
+  plan.variant.place = shared ? kShared : kGlobal;
+  plan.shared_bytes = shared ? int(bytes(lanes, teams)) : mailbox_bytes(teams);
+  plan.fast_bytes = shared ? 0 : teams * spacing(lanes) * scalar_bytes(job);
+  return plan;
+}
+
+void fix_constants(const Job& job, Plan& plan) {
+  const auto fixed = [](int size, int most) { return size <= most ? size : 0; };
+  Variant& v = plan.variant;
+  v.lanes = plan.lanes, v.teams = plan.teams;
+  v.D = fixed(job.shape.D, kMostFixedCoefficients), v.M = fixed(job.shape.M, kMostFixedSize);
+  v.N = fixed(job.shape.N, kMostFixedSize), v.K = fixed(job.shape.K, kMostFixedSize);
+  v.spacing = v.D && v.M && v.N && v.K ? plan.fast_spacing : 0;
+  for (int k = 0; k < int(std::size(job.operands)); ++k)
+    v.operands |= (job.operands[k].data != nullptr) << k;
+  v.option = job.option;
+  const bool small = std::max({job.shape.M, job.shape.N, job.shape.K}) <= kLargestUnrolled;
+  v.unrolled = v.place == kRegisters ? kEverything : small ? kEntries : kNothing;
+}
+
+Plan plan_pass(const Job& job, Pass pass, Request request, int shared_limit) {
+  const Shape s = job.shape;
+  Needs need = needs<SerialTeam<float>>(job);
+  const bool alone = pass != kSecond && request.least_team == 1 && !request.global &&
+                     s.D <= kMostFixedCoefficients && std::max({s.M, s.N, s.K}) <= 8 &&
+                     need.fast * scalar_bytes(job) <= kRegisterBytes;
+  if (!alone) need = needs<GroupLayout>(job);
+  Plan plan = alone ? plan_threads(job, need) : plan_groups(job, need, request, shared_limit);
+  plan.rare_spacing = pass == kFirst ? 0 : int(need.rare);
+  plan.rare_bytes = std::int64_t(plan.teams) * plan.rare_spacing * scalar_bytes(job);
+
+  Variant& v = plan.variant;
+  v.kernel = int(job.kernel), v.is_double = job.is_double, v.pass = pass, v.blocks = 1;
+  // The code for ties is long, so one variant serves every shape.
+  if (pass != kSecond) fix_constants(job, plan);
+  return plan;
 }
 
 }  // namespace
 
-Plan plan_block(const Job& job, Request request, int shared_limit) {
-  const auto entry_for = job.is_double ? entry_double : entry_float;
-  const std::int64_t scalar = job.is_double ? sizeof(double) : sizeof(float);
-
-  const auto spacing = [](const Entry& entry, int team) {
-    // An odd multiple of the team's size puts the teams of a warp on different banks.
-    return team < kWarp ? (divide_up(entry.fast, team) | 1) * team : entry.fast;
-  };
-  const auto teams = [](int team) { return std::max(kWarp / team, 1); };
-  const auto block_bytes = [&](const Entry& entry, int team) {
-    return teams(team) * spacing(entry, team) * scalar;
-  };
-  const auto fits = [&](const Entry& entry, int team) {
-    return !request.global && kMailboxBytes + block_bytes(entry, team) <= shared_limit;
-  };
-
-  int team = 1;
-  Entry entry = entry_for(job, true);
-  if (!entry.function || request.least_team > 1 || !fits(entry, team)) {
-    entry = entry_for(job, false);
-    team = std::max(group_size(job.shape), request.least_team);
-    // A warp of fewer, larger teams needs less shared memory.
-    while (team < kWarp && !fits(entry, team)) team *= 2;
-  }
-  if (entry.fast + entry.rare > std::numeric_limits<int>::max() / 2) throw std::bad_alloc();
-
-  const bool shared = fits(entry, team);
-  return {entry.function,
-          team,
-          teams(team),
-          kMailboxBytes + (shared ? int(block_bytes(entry, team)) : 0),
-          int(spacing(entry, team)),
-          int(entry.rare),
-          shared ? 0 : block_bytes(entry, team),
-          teams(team) * entry.rare * scalar,
-          0};
+std::vector<Plan> plan_passes(const Job& job, Request request, int shared_limit) {
+  const auto pass = [&](Pass pass) { return plan_pass(job, pass, request, shared_limit); };
+  const bool resolves = job.kernel == Kernel::kEighBackward || job.kernel == Kernel::kResolve;
+  if (job.kernel != Kernel::kEigh && !resolves) return {pass(kOnly)};
+  // Ties change nothing in the pullback of the eigenvalues alone.
+  if (resolves && !job.operands[Resolvent<GroupLayout, float>::kVBar].data) return {pass(kFirst)};
+  return {pass(kFirst), pass(kSecond)};
 }
 
 int plan_grid(const Job& job, const Plan& plan, int resident) {

@@ -2,36 +2,46 @@ import host_runner
 import pytest
 import torch
 
-from torch_utp._runtime.backends import cuda
+from torch_utp._runtime.backends import cuda, nvrtc, samples
 
 
 @pytest.fixture(scope="session")
-def _modules():
+def _module():
+    if host_runner.REAL is None:
+        pytest.skip("there is no CUDA module")
     host_runner.build()
-    modules = {name: host_runner.Module(name) for name in host_runner.LIBRARIES}
-    yield modules
-    for module in modules.values():
-        module.close()
+    module = host_runner.Module()
+    yield module
+    module.close()
 
 
 @pytest.fixture
-def sanitizer():
-    return "address"
-
-
-@pytest.fixture
-def gpu(_modules, sanitizer, monkeypatch):
-    """CPU tensors take the CUDA path, on an imaginary GPU that has passed its first check."""
+def checking_gpu(_module, monkeypatch):
+    """CPU tensors take the CUDA path, on an imaginary GPU."""
     fake = host_runner.TorchCuda()
-    fake.module = _modules[sanitizer]
-    fake.module.launches.clear()
-    fake.module.state(skipped_barrier=0, failing_call=0, launches=0)
-    for name in ("device", "current_stream", "is_current_stream_capturing"):
+    fake.module = _module
+    _module.launches.clear()
+    _module.state(skipped_barrier=0, failing_call=0, launches=0)
+    for name in (
+        "device",
+        "current_stream",
+        "is_current_stream_capturing",
+        "get_device_capability",
+    ):
         monkeypatch.setattr(torch.cuda, name, getattr(fake, name))
     monkeypatch.setattr(torch.Tensor, "is_cuda", True)
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    monkeypatch.setattr(cuda, "_cuda", fake.module, raising=False)
-    monkeypatch.setattr(cuda, "MISSING", None)
-    monkeypatch.setattr(cuda, "_admitted", {torch.device("cpu"): True})
+    monkeypatch.setattr(nvrtc, "target", lambda capability: "host")
+    monkeypatch.setattr(nvrtc, "image", lambda source, target: source.encode())
+    monkeypatch.setattr(cuda, "_cuda", _module)
+    monkeypatch.setattr(cuda, "_withdrawn", {})
+    monkeypatch.setattr(cuda, "_unchecked", [])
     with torch.device("cpu"):
         yield fake
+
+
+@pytest.fixture
+def gpu(checking_gpu, monkeypatch):
+    """The same, where every new kernel passes its check without a launch."""
+    monkeypatch.setattr(samples, "agree", lambda *_: True)
+    return checking_gpu

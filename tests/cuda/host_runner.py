@@ -1,6 +1,7 @@
 """The CUDA path without a GPU: csrc/cuda built for the host, and a stand-in for torch.cuda.
 
-host/ holds the imaginary runtime, and the server that keeps each sanitizer in its own process.
+host/ holds the imaginary driver, and the server that keeps each sanitizer in its own process.
+float64 runs under ThreadSanitizer, and float32 under ASan and UBSan.
 """
 
 import contextlib
@@ -15,14 +16,17 @@ import sysconfig
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 
-import pybind11
 import torch
 
-from torch_utp._runtime.codes import Kernel
+from torch_utp._runtime.backends import cuda, samples
 
 HOST = Path(__file__).parent / "host"
 BUILD = Path(__file__).parents[2] / "build" / "cuda-host"
+REAL = getattr(cuda, "_cuda", None)
+SHARED_LIMITS = 163 << 10, 64 << 10, 163 << 10  # of the devices in host/driver.cpp
+REGISTERS, SHARED, GLOBAL = range(3)
 LIBRARIES = {"thread": "libtsan.so", "address": "libasan.so"}
 
 
@@ -31,23 +35,10 @@ def tool(name):
 
 
 def build():
-    """Bring both modules up to date. Parallel test workers take turns."""
+    """Bring both drivers up to date. Parallel test workers take turns."""
     BUILD.mkdir(parents=True, exist_ok=True)
-    options = {
-        "CMAKE_CXX_COMPILER": "g++",
-        "CMAKE_MAKE_PROGRAM": tool("ninja"),
-        "Python_EXECUTABLE": sys.executable,
-        "pybind11_DIR": pybind11.get_cmake_dir(),
-    }
-    configure = [
-        "-S",
-        HOST,
-        "-B",
-        BUILD,
-        "-G",
-        "Ninja",
-        *(f"-D{k}={v}" for k, v in options.items()),
-    ]
+    options = ["-DCMAKE_CXX_COMPILER=g++", f"-DCMAKE_MAKE_PROGRAM={tool('ninja')}"]
+    configure = ["-S", HOST, "-B", BUILD, "-G", "Ninja", *options]
     with open(BUILD / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         for arguments in (configure, ["--build", BUILD]):
@@ -58,35 +49,9 @@ class Crash(Exception):
     """The server ended. The message is what it, or its sanitizer, said."""
 
 
-class Module:
-    """Stands in for torch_utp._cuda, on the memory of CPU tensors."""
-
-    ARCHITECTURES, RUNTIME_VERSION = "host", 13020
-
-    class Failure(RuntimeError):
-        pass
-
+class Server:
     def __init__(self, sanitizer):
         self.sanitizer, self.server = sanitizer, None
-        self.launches = []  # (job, plan, address of the workspace)
-
-    def plan(self, *arguments):
-        return self._call("plan", *arguments)
-
-    def launch(self, job, least_team, in_global, device, stream, workspace, size):
-        self.launches.append((job, self.plan(job, least_team, in_global, device), workspace))
-        spans, results = _spans(job)
-        memory = {at: (low, ctypes.string_at(at - low, n)) for at, (low, n) in spans.items()}
-        after = self._call("launch", job, least_team, in_global, device, stream, size, memory)
-        for at, (low, contents) in memory.items():
-            if at in results:
-                ctypes.memmove(at - low, after[at], len(contents))
-            else:
-                assert after[at] == contents, "the kernel wrote to an input"
-
-    def state(self, **changes):
-        """Read or set `host_state` of host/runtime.cpp."""
-        return SimpleNamespace(**self._call("state", changes))
 
     def close(self):
         """End the server, and return what it said."""
@@ -105,20 +70,20 @@ class Module:
         ]
         environment = os.environ | {
             "LD_PRELOAD": " ".join(libraries),
-            "PYTHONPATH": str(BUILD / self.sanitizer),
+            "LD_LIBRARY_PATH": str(BUILD / self.sanitizer),
             "TSAN_OPTIONS": "halt_on_error=1 atexit_sleep_ms=0",
             "ASAN_OPTIONS": "detect_leaks=0",
         }
         self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         self.server = subprocess.Popen(
-            [sys.executable, "-S", HOST / "server.py"],
+            [sys.executable, "-S", HOST / "server.py", REAL.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self.log,
             env=environment,
         )
 
-    def _call(self, name, *arguments):
+    def call(self, name, *arguments):
         if self.server is None:
             self._start()
         try:
@@ -128,28 +93,70 @@ class Module:
         except (EOFError, BrokenPipeError):
             raise Crash(self.close()) from None
         if error is not None:
-            raise {"Failure": self.Failure, "MemoryError": MemoryError}[error](value)
+            raise {"Failure": REAL.Failure, "MemoryError": MemoryError}[error](value)
         return value
+
+
+class Plan(NamedTuple):
+    preamble: str
+    place: int
+    team: int
+    teams: int
+    shared: int
+
+
+def plan(job, least_team=1, in_global=False, device=0):
+    """One for each launch that the job takes."""
+    return [Plan(*x) for x in REAL.plan(job, least_team, in_global, SHARED_LIMITS[device])]
+
+
+class Module:
+    """Stands in for torch_utp._cuda, on the memory of CPU tensors."""
+
+    SOURCE = ""
+
+    def __init__(self):
+        self.servers = Server("address"), Server("thread")  # by is_double
+        self.launches = []  # (job, plans)
+
+    def missing(self, job, *rest):
+        return self.servers[job[1]].call("missing", job, *rest)
+
+    def load(self, preamble, *rest):
+        return self.servers["double" in preamble].call("load", preamble, *rest)
+
+    def workspace_bytes(self, job, *rest):
+        return self.servers[job[1]].call("workspace_bytes", job, *rest)
+
+    def launch(self, job, least_team, in_global, device, stream, workspace, size):
+        target = job, least_team, in_global, device
+        self.launches.append((job, plan(*target)))
+        spans, results = _spans(job)
+        memory = {at: (low, ctypes.string_at(at - low, n)) for at, (low, n) in spans.items()}
+        after = self.servers[job[1]].call("launch", *target, stream, size, memory)
+        for at, (low, contents) in memory.items():
+            if at in results:
+                ctypes.memmove(at - low, after[at], len(contents))
+            else:
+                assert after[at] == contents, "the kernel wrote to an input"
+
+    def state(self, **changes):
+        """Read or set `host_state` of host/driver.cpp, for float64."""
+        return SimpleNamespace(**self.servers[True].call("state", changes))
+
+    def close(self):
+        """Forget every kernel that was loaded."""
+        for server in self.servers:
+            server.close()
 
 
 def _spans(job):
     """({address: (bytes before it, bytes in all)}, the addresses of the results)."""
-    kernel, is_double, batch, D, M, N, K, operands, info, determined = job[:10]
-    tall, square, vector = (M, N), (N, N), (1, N)
-    backward = [square, vector, square, vector, square], [square]
-    inputs, outputs = {
-        Kernel.QR: ([tall], [tall, square]),
-        Kernel.QR_PULLBACK: ([tall, square, tall, square], [tall]),
-        Kernel.EIGH: ([square], [vector, square]),
-        Kernel.EIGH_BACKWARD: backward,
-        Kernel.RESOLVE: backward,
-        Kernel.MATMUL: ([tall, (N, K)], [(M, K)]),
-    }[kernel]
-    size, reaches = (
-        8 if is_double else 4,
-        {info: [(0, 4 * batch)], determined: [(0, 4 * batch * N)]},
-    )
-    for operand, shape in zip(operands, inputs + outputs, strict=True):
+    _, is_double, batch, D, _, N, _, operands, info, determined = job[:10]
+    shapes, inputs = samples.shapes(job)
+    size = 8 if is_double else 4
+    reaches = {info: [(0, 4 * batch)], determined: [(0, 4 * batch * N)]}
+    for operand, shape in zip(operands, shapes, strict=False):
         if operand is not None:
             steps = [
                 size * s * (n - 1) for s, n in zip(operand[1:], (D, batch, *shape), strict=True)
@@ -158,7 +165,7 @@ def _spans(job):
             reaches.setdefault(operand[0], []).append(reach)
     reaches.pop(0, None)
     widest = {at: [max(side) for side in zip(*pairs, strict=True)] for at, pairs in reaches.items()}
-    results = {info, determined, *(x[0] for x in operands[len(inputs) :] if x is not None)}
+    results = {info, determined, *(x[0] for x in operands[inputs:] if x is not None)}
     return {at: (low, low + high) for at, (low, high) in widest.items()}, results
 
 
@@ -177,8 +184,14 @@ class TorchCuda:
             self.guarded = before
 
     def current_stream(self, device):
-        assert self.guarded
-        return SimpleNamespace(device=torch.device("cuda", self.index), cuda_stream=self.stream)
+        device = torch.device("cuda", self.index)
+        return SimpleNamespace(device=device, cuda_stream=self.stream, synchronize=self.synchronize)
+
+    def synchronize(self):
+        assert not self.capturing
+
+    def get_device_capability(self, device):
+        return 8, 0
 
     def is_current_stream_capturing(self):
         assert self.guarded, "torch answers this for the current device"

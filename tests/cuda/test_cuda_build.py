@@ -1,4 +1,7 @@
-"""The module that nvcc built, the choice of architectures, and what only a GPU can test."""
+"""The module, compiling with NVRTC, and what only a GPU can test.
+
+`make cuda-check` compiles every kernel.
+"""
 
 import shutil
 import subprocess
@@ -10,55 +13,97 @@ import references as ref
 import torch
 
 import torch_utp
-from torch_utp._runtime.backends import cpu, cuda, selfcheck
+from torch_utp._runtime.backends import cpu, cuda, nvrtc, samples, selfcheck
+from torch_utp._runtime.codes import Kernel
 
-CUDA = Path(__file__).parents[2] / "csrc" / "cuda"
+CSRC = Path(__file__).parents[2] / "csrc"
+CUDA_H = Path("/usr/local/cuda/include/cuda.h")
+TRIVIAL = 'extern "C" __global__ void f(int* x) { *x = 1; }'
 built = pytest.mark.skipif(cuda.MISSING is not None, reason="there is no CUDA module")
 
 
-def gencode(architectures, tmp_path):
-    script = tmp_path / "script.cmake"
-    script.write_text(
-        "cmake_minimum_required(VERSION 3.24)\n"
-        f'include("{CUDA}/architectures.cmake")\n'
-        f'utp_gencode("{architectures}" result)\n'
-        'message("${result}")\n'
-    )
-    return subprocess.run([host_runner.tool("cmake"), "-P", script], capture_output=True, text=True)
-
-
-@pytest.mark.parametrize(
-    ("architectures", "expected"),
-    [
-        ("8.6", "arch=compute_86,code=[sm_86]"),
-        ("12.0+PTX;8.0 9.0a", "arch=compute_80,code=[sm_80,sm_90,sm_120,compute_80]"),
-        ("Ampere 8.0", "arch=compute_80,code=[sm_80,sm_86,compute_80]"),
-        ("6.1 7.5", "arch=compute_75,code=[sm_75]"),
-    ],
-)
-def test_architectures(architectures, expected, tmp_path):
-    result = gencode(architectures, tmp_path)
-    assert result.returncode == 0 and result.stderr.split()[-1] == expected
-
-
-def test_an_unknown_architecture_is_named(tmp_path):
-    result = gencode("8.0 sm_90", tmp_path)
-    assert result.returncode != 0 and "'sm_90'" in result.stderr
+@pytest.fixture
+def compiler(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCH_UTP_CACHE", str(tmp_path / "cache"))
+    try:
+        nvrtc.version()
+    except nvrtc.Failure as error:
+        pytest.skip(str(error))
 
 
 @built
 @pytest.mark.skipif(not shutil.which("readelf"), reason="needs readelf")
-def test_the_module_holds_device_code_and_needs_neither_cuda_nor_torch():
-    listing = subprocess.check_output(["readelf", "-SWd", cuda._cuda.__file__], text=True)
-    assert ".nv_fatbin" in listing
+def test_the_module_needs_neither_cuda_nor_torch():
+    listing = subprocess.check_output(["readelf", "-d", cuda._cuda.__file__], text=True)
     needed = [line for line in listing.splitlines() if "NEEDED" in line]
     assert needed and not any(word in line for line in needed for word in ("cuda", "torch", "c10"))
 
 
+@pytest.mark.skipif(not CUDA_H.exists(), reason="needs cuda.h")
+def test_the_drivers_interface_is_that_of_cuda_h():
+    source = """
+        #include <cuda.h>
+        #include <type_traits>
+        #include "cuda/driver.h"
+        using namespace utp::cuda;
+        template <class T> struct Plain {
+            using Type = std::conditional_t<std::is_enum_v<T>, int, T>;
+        };
+        template <> struct Plain<CUstreamCaptureMode*> { using Type = int*; };
+        template <class... P> auto plain(CUresult (*)(P...)) -> int (*)(typename Plain<P>::Type...);
+        #define F(f, ...) static_assert(std::is_same_v<decltype(plain(f)), int (*)(__VA_ARGS__)>);
+        UTP_DRIVER_FUNCTIONS(F)
+        static_assert(kMultiprocessorCount == CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT);
+        static_assert(kSharedBytesOnRequest ==
+                      CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN);
+        static_assert(kDynamicSharedLimit == CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES);
+        static_assert(kRelaxedCapture == CU_STREAM_CAPTURE_MODE_RELAXED);
+    """
+    command = [
+        "g++",
+        "-std=c++17",
+        "-fsyntax-only",
+        f"-I{CUDA_H.parent}",
+        f"-I{CSRC}",
+        "-xc++",
+        "-",
+    ]
+    subprocess.run(command, input=source, text=True, check=True)
+
+
 @built
-def test_a_device_that_is_not_there_is_an_error():
-    with pytest.raises(cuda._cuda.Failure, match="cudaSetDevice failed"):
-        cuda._cuda.plan((0, True, 1, 2, 3, 3, 3, (), 0, 0, 0, 0.0), 1, False, 1000)
+def test_a_kernel_compiles_to_machine_code(compiler):
+    (first,) = host_runner.plan(samples.outline(Kernel.MATMUL, False, 2, 2, 2))
+    code, log = nvrtc.build(first.preamble + cuda._cuda.SOURCE, "sm_80")
+    assert code.startswith(b"\x7fELF") and b"utp_kernel" in code and not log
+
+
+def test_each_gpu_gets_code_that_it_can_run(compiler):
+    assert [nvrtc.target(x) for x in ((8, 6), (9, 0))] == ["sm_86", "sm_90"]
+    if nvrtc.version() >= (12, 8):
+        assert [nvrtc.target(x) for x in ((10, 0), (12, 0))] == ["sm_100", "sm_120"]
+    future = nvrtc.target((99, 0))
+    assert future.startswith("compute_") and b".entry f" in nvrtc.image(TRIVIAL, future)
+    with pytest.raises(nvrtc.Failure, match=r"6\.1 is too old"):
+        nvrtc.target((6, 1))
+
+
+def test_an_error_of_the_compiler_is_passed_on(compiler):
+    with pytest.raises(nvrtc.Failure, match="nonsense"):
+        nvrtc.image("nonsense x;", "sm_80")
+
+
+def test_the_cache_is_used_unless_it_is_damaged_or_out_of_reach(compiler, monkeypatch):
+    builds, build = [], nvrtc.build
+    monkeypatch.setattr(nvrtc, "build", lambda *x: builds.append(x) or build(*x))
+    code = nvrtc.image(TRIVIAL, "sm_80")
+    assert nvrtc.image(TRIVIAL, "sm_80") == code and len(builds) == 1
+    (path,) = nvrtc.cache_folder().iterdir()
+    path.write_bytes(path.read_bytes()[:-1])
+    assert nvrtc.image(TRIVIAL, "sm_80") == code and len(builds) == 2
+    assert nvrtc.image(TRIVIAL.replace("1", "2"), "sm_80") != code != nvrtc.image(TRIVIAL, "sm_90")
+    monkeypatch.setenv("TORCH_UTP_CACHE", str(path / "below a file"))
+    assert nvrtc.image(TRIVIAL, "sm_80") == code
 
 
 @built
@@ -68,7 +113,8 @@ class TestOnAGpu:
     def test_every_device_passes_the_check(self, name):
         for index in range(torch.cuda.device_count()):
             before, device = torch.cuda.current_device(), torch.device("cuda", index)
-            assert selfcheck.first_mismatch(cuda.BACKENDS[name], cpu.BEST, device) is None
+            shapes = [(35, 3, 3), (2, 32, 32)]
+            assert selfcheck.first_mismatch(cuda.BACKENDS[name], cpu.BEST, device, shapes) is None
             assert torch.cuda.current_device() == before
 
     @pytest.mark.parametrize("N", [3, 8, 32, 70])

@@ -1,27 +1,24 @@
-"""The Python side of the CUDA path and the calls into the runtime, through the host runner."""
+"""The Python side of the CUDA path and the calls into the driver, through the host runner."""
 
-import functools
+import importlib.util
 
+import host_runner
 import pytest
 import references as ref
 import torch
 
 import torch_utp
 from torch_utp import __main__ as main
-from torch_utp._runtime.backends import choice, compiled, cpu, cuda, selfcheck
+from torch_utp import _benchmark
+from torch_utp._runtime.backends import choice, compiled, cpu, cuda, nvrtc, samples
 from torch_utp._runtime.codes import Kernel
 
 
 @pytest.fixture
-def unchecked(gpu, monkeypatch):
-    """A GPU before its first use, whose check is cut short."""
-    cuda._admitted.clear()
-
-    def quick(backend, reference, device, shapes=None):
-        return selfcheck.first_mismatch(backend, reference, device, [(2, 3, 3)])
-
-    monkeypatch.setattr(cuda, "first_mismatch", quick)
-    return gpu
+def unchecked(checking_gpu):
+    """A GPU on which no kernel is loaded."""
+    checking_gpu.module.close()
+    return checking_gpu
 
 
 def assert_qr_works():
@@ -29,23 +26,22 @@ def assert_qr_works():
     ref.assert_qr(A, *torch_utp.qr(A))
 
 
-def plan(gpu, kernel, D, M, N, batch=10**6, is_double=True, device=2):
-    """(team, teams, blocks, shared bytes, workspace bytes) on a GPU of realistic size."""
-    job = (kernel, is_double, batch, D, M, N, N, (), 0, 0, 0, 0.0)
-    return gpu.module.plan(job, 1, False, device)
-
-
-def test_one_launch_on_the_current_stream_and_the_tensors_device(gpu):
+def test_launches_are_on_the_current_stream_and_the_tensors_device(gpu):
+    """Ties take a second launch, unless only the eigenvalues have a cotangent."""
     gpu.index, gpu.stream = 1, 0x7F12_3456_7890
     A = ref.separated(3, (5,), 3).requires_grad_()
-    for function in (torch_utp.qr, torch_utp.eigh):
+    for function, which, forward, backward in [
+        (torch_utp.qr, 1, 1, 1),
+        (torch_utp.eigh, 1, 2, 2),
+        (torch_utp.eigh, 0, 2, 1),
+    ]:
         gpu.module.state(launches=0)
-        result = function(A)[1]
+        result = function(A)[which]
         state = gpu.module.state()
-        assert (state.launches, state.device, state.stream) == (1, 1, gpu.stream)
+        assert (state.launches, state.device, state.stream) == (forward, 1, gpu.stream)
         result.backward(torch.ones_like(result))
-        assert gpu.module.state().launches == 2
-    assert not gpu.guarded
+        assert gpu.module.state().launches == forward + backward
+    assert not gpu.guarded and state.contexts == state.capture_mode == 0
 
 
 def test_the_workspace_is_a_tensor_that_lives_through_the_launch(gpu, monkeypatch):
@@ -92,16 +88,18 @@ def test_ex_forms_read_no_value_on_the_host(gpu, monkeypatch):
 def test_large_and_complex_matrices_use_the_blocked_backend(gpu):
     A = ref.separated(2, (), 65)
     ref.assert_eigh(A, *torch_utp.eigh(A))
-    A = ref.full_rank(2, (), 257, 33)
+    A = ref.full_rank(2, (), 500, 33)
     ref.assert_qr(A, *torch_utp.qr(A))
     torch_utp.qr(torch.randn(2, 3, 3, dtype=torch.complex128))
     assert not gpu.module.launches
 
 
-def test_a_tall_thin_matrix_is_factored_in_panels(gpu):
-    A = ref.full_rank(2, (), 257, 2)
+@pytest.mark.parametrize("rows", [257, 4097])
+def test_a_batch_of_tall_thin_matrices_stays_in_the_kernels(gpu, rows, monkeypatch):
+    A = ref.full_rank(2, (2,), rows, 3, torch.float32)
+    monkeypatch.delattr(torch, "geqrf")
     ref.assert_qr(A, *torch_utp.qr(A))
-    assert [launch[0][2:6] for launch in gpu.module.launches] == [(3, 1, 64, 2), (1, 1, 64, 2)]
+    assert (len(gpu.module.launches) == 1) == (rows == 257)
 
 
 def test_capture_keeps_eigh_of_any_size_in_the_kernels(gpu):
@@ -111,40 +109,55 @@ def test_capture_keeps_eigh_of_any_size_in_the_kernels(gpu):
     assert choice.backend_for("matmul", A, None, 100) is None
 
 
-@pytest.mark.parametrize("call", range(1, 12))
-def test_every_call_of_the_runtime_is_checked(gpu, call):
-    """With more than 48 KB of shared memory a plan makes five calls, and a launch six."""
+@pytest.mark.parametrize("call", range(1, 6))
+def test_every_call_of_the_driver_is_checked(gpu, call):
+    """Sizing the workspace makes two calls, and the launch three."""
     A = ref.randn(8, 4, 4)
-    gpu.module.state(failing_call=call)
-    with pytest.raises(gpu.module.Failure, match=r"cuda\w+ failed: unknown error"):
+    torch_utp.matmul(A, A)
+    gpu.module.state(failing_call=call, launches=0)
+    with pytest.raises(host_runner.REAL.Failure, match=r"cu\w+ failed: unknown error"):
         torch_utp.matmul(A, A)
-    assert not gpu.guarded and gpu.module.state().launches == 0
+    state = gpu.module.state()
+    assert state.launches == state.contexts == 0
 
 
 def test_a_missing_device_is_an_error(gpu):
     gpu.index = 7
-    with pytest.raises(gpu.module.Failure, match="invalid device ordinal"):
+    with pytest.raises(host_runner.REAL.Failure, match="invalid device ordinal"):
         assert_qr_works()
 
 
-def test_grid_and_workspace_do_not_grow_with_the_batch(gpu):
+def test_the_workspace_does_not_grow_with_the_batch(gpu):
+    gpu.index = 2
+
+    def workspace(*shape, **options):
+        job = samples.outline(Kernel.EIGH, True, *shape, **options)
+        cuda.BEST.launch.load(job, torch.device("cpu"))
+        return gpu.module.workspace_bytes(job, 1, False, gpu.index)
+
     for N in (3, 8, 32, 64):
-        assert plan(gpu, Kernel.EIGH, 4, N, N) == plan(gpu, Kernel.EIGH, 4, N, N, batch=2**40)
-    assert plan(gpu, Kernel.EIGH, 40, 64, 64)[-1] <= 256 << 20
+        assert workspace(4, N, N, batch=10**6) == workspace(4, N, N, batch=2**40) > 0
+    assert workspace(40, 64, 64, batch=10**6) <= 256 << 20
 
 
-def test_plans_fit_the_device(gpu):
+@pytest.mark.parametrize("kernel", samples.OPERANDS)
+def test_plans_fit_the_device(gpu, kernel):
     """Teams tile whole warps, and the limit on shared memory is the device's own."""
-    kernels = Kernel.QR, Kernel.QR_PULLBACK, Kernel.EIGH, Kernel.EIGH_BACKWARD, Kernel.MATMUL
-    for kernel in kernels:
-        for N in (*range(1, 10), 16, 17, 32, 33, 64):
-            for D in (1, 4, 9, 70):
-                for device, limit in ((2, 163 << 10), (1, 64 << 10)):
-                    team, teams, blocks, shared, _ = plan(gpu, kernel, D, N, N, device=device)
-                    assert team * teams == max(team, 32) <= 256 and team & (team - 1) == 0
-                    assert blocks >= 1 and shared <= limit
-                    if D <= 4 and N <= 32 and device == 2:
-                        assert shared > 64 and (team == 1) == (2 <= N <= 4)
+    for N in (*range(1, 10), 16, 17, 32, 33, 64):
+        for D in (1, 4, 9, 70):
+            for device, limit in enumerate(host_runner.SHARED_LIMITS):
+                plans = host_runner.plan(samples.outline(kernel, False, D, N, N), device=device)
+                for _, place, team, teams, shared in plans:
+                    assert team * teams in (32, 64, 128, 256) and team & (team - 1) == 0
+                    assert shared <= limit and (team <= 32 or teams == 1)
+                    assert place != host_runner.GLOBAL or D > 4 or N > 32 or device == 1
+                assert plans[0].team == 1 or D > 4 or N > 3
+
+
+def test_ties_of_every_shape_share_one_compiled_kernel(gpu):
+    jobs = [samples.outline(Kernel.EIGH, True, D, N, N) for D in (1, 4) for N in (2, 7, 20)]
+    first, second = zip(*map(host_runner.plan, jobs), strict=True)
+    assert len({x.preamble for x in first}) == len(jobs) and len({x.preamble for x in second}) == 1
 
 
 def test_a_workspace_too_large_to_index_is_an_error(gpu):
@@ -153,15 +166,13 @@ def test_a_workspace_too_large_to_index_is_an_error(gpu):
         cuda.BEST.matmul(A, A, A, 0)
 
 
-def test_the_first_use_is_checked_once_and_quietly(unchecked):
-    A = ref.full_rank(3, (2,), 4, 3)
-    state = torch.get_rng_state()
-    torch_utp.qr(A)
+def test_each_new_kernel_is_checked_once_and_quietly(unchecked):
+    launches, state = unchecked.module.launches, torch.get_rng_state()
+    for columns, expected in ((3, 2), (3, 1), (2, 2), (3, 1)):
+        launches.clear()
+        torch_utp.qr(torch.eye(4, columns).expand(2, 4, columns))
+        assert len(launches) == expected and launches[0][1] == launches[-1][1]
     assert torch.equal(torch.get_rng_state(), state)
-    assert len(unchecked.module.launches) > 10
-    unchecked.module.launches.clear()
-    assert_qr_works()
-    assert len(unchecked.module.launches) == 1
 
 
 def test_the_check_works_inside_transforms(unchecked):
@@ -169,57 +180,117 @@ def test_the_check_works_inside_transforms(unchecked):
     with torch.autocast("cpu"):
         gradient = torch.vmap(torch.func.grad(lambda X: torch_utp.eigvalsh(X)[0].sum()), 1, 1)(A)
     ref.assert_close(gradient, ref.constant(torch.eye(3).expand(3, 3, 3), 2))
-    assert list(cuda._admitted.values()) == [True]
+    assert len(unchecked.module.launches) == 4 and not cuda._unchecked
 
 
 def test_the_check_waits_until_capture_ends(unchecked):
     unchecked.capturing = True
     assert_qr_works()
-    assert len(unchecked.module.launches) == 1 and not cuda._admitted
+    assert len(unchecked.module.launches) == 1 and cuda._unchecked
     unchecked.capturing = False
     assert_qr_works()
-    assert list(cuda._admitted.values()) == [True]
+    assert len(unchecked.module.launches) == 3 and not cuda._unchecked
 
 
-@pytest.mark.parametrize("fault", ["idle", "inexact", "failing"])
+@pytest.mark.parametrize("fault", ["idle", "inexact", "failing", "uncompiled"])
 def test_a_failed_check_warns_once_and_falls_back(unchecked, monkeypatch, fault):
     launch = unchecked.module.launch
 
     def faulty(job, *rest):
-        if job[0] != Kernel.EIGH:
-            launch(job, *rest)
-        elif fault == "inexact":
-            launch((*job[:-1], 1.0), *rest)  # ties every eigenvalue
+        if fault == "inexact":
+            launch((*job[:11], 1.0, *job[12:]), *rest)  # ties every eigenvalue
         elif fault == "failing":
             unchecked.module.state(failing_call=1)
             launch(job, *rest)
 
+    def refuse(*_):
+        raise nvrtc.Failure("NVRTC was not found")
+
     monkeypatch.setattr(unchecked.module, "launch", faulty)
-    cause = "unknown error" if fault == "failing" else "eigh is wrong for 3×3"
-    with pytest.warns(UserWarning, match=f"failed their check.*{cause}") as caught:
-        assert_qr_works()
+    if fault == "uncompiled":
+        monkeypatch.setattr(nvrtc, "image", refuse)
+    cause = {"failing": "unknown error", "uncompiled": "not found"}.get(fault, "eigh is wrong")
+    A = ref.separated(2, (2,), 3)
+    with pytest.warns(UserWarning, match=f"failed on.*{cause}.*TORCH_UTP_CUDA=0") as caught:
+        ref.assert_eigh(A, *torch_utp.eigh(A))
         unchecked.module.launches.clear()
         assert_qr_works()
     assert len(caught) == 1 and caught[0].filename == __file__
     assert not unchecked.module.launches
 
 
-def test_a_missing_module_warns_once_and_falls_back(unchecked, monkeypatch):
-    monkeypatch.setattr(cuda, "MISSING", "it was not built")
-    monkeypatch.setattr(cuda, "_warned_of_missing", False)
+def test_a_device_fault_names_the_switch(unchecked, monkeypatch):
+    def fault(*_):
+        raise RuntimeError("an illegal memory access was encountered")
+
+    monkeypatch.setattr(unchecked.module, "launch", fault)
+    monkeypatch.setattr(unchecked, "synchronize", fault)
+    with pytest.raises(RuntimeError, match=r"illegal memory.*cannot be used.*TORCH_UTP_CUDA=0"):
+        assert_qr_works()
+
+
+@pytest.mark.parametrize(
+    ("variable", "hip", "reason"), [("0", None, "TORCH_UTP_CUDA"), ("", "7.0", "ROCm")]
+)
+def test_the_switch_and_rocm_leave_the_kernels_out_in_silence(
+    gpu, monkeypatch, variable, hip, reason
+):
+    monkeypatch.setenv("TORCH_UTP_CUDA", variable)
+    monkeypatch.setattr(torch.version, "hip", hip)
+    fresh = importlib.util.module_from_spec(cuda.__spec__)
+    cuda.__spec__.loader.exec_module(fresh)
+    monkeypatch.setattr(choice, "cuda", fresh)
+    assert_qr_works()
+    assert reason in fresh.MISSING and not gpu.module.launches
+
+
+def test_a_missing_module_warns_once_and_falls_back(gpu, monkeypatch):
+    monkeypatch.setattr(cuda, "MISSING", "the module was not built")
+    monkeypatch.setattr(cuda, "_must_warn", True)
     assert choice.available("cuda") == ["blocked"]
-    with pytest.warns(UserWarning, match="no CUDA module.*nvcc") as caught:
+    with pytest.warns(UserWarning, match="no CUDA kernels.*UTP_CUDA=OFF") as caught:
         assert_qr_works()
         assert_qr_works()
-    assert len(caught) == 1 and not unchecked.module.launches
+    assert len(caught) == 1 and not gpu.module.launches
 
 
-def test_the_whole_check_passes_and_reaches_each_kind_of_launch(gpu):
-    assert cuda._fault(torch.device("cpu")) is None
-    plans = [plan for _, plan, _ in gpu.module.launches]
-    assert {team for team, *_ in plans} >= {1, 8, 32, 128}
-    shared = [plan[3] for plan in plans]
-    assert min(shared) == 64 and max(shared) > 48 << 10
+@pytest.mark.parametrize("kernel", samples.OPERANDS)
+def test_the_samples_tell_rounding_from_a_fault(kernel):
+    """Another instruction set rounds differently, and float64 hardly at all."""
+    here, reference = torch.device("cpu"), cpu.BEST.launch
+    other = cpu.BACKENDS["baseline-within"].launch
+    for D, N in ((1, 1), (1, 3), (4, 2), (8, 5), (20, 3), (3, 17), (2, 64)):
+        single, double = (samples.outline(kernel, x, D, N, N) for x in (False, True))
+        assert samples.agree(single, other, here, reference)
+        assert not samples.agree(single, lambda *_: None, here, reference)
+        results = [samples.run(job, reference, here, 3) for job in (single, double)]
+        assert all(X.isfinite().all() for X in results[0])
+        assert all(map(samples.close, *results))
+
+
+def test_an_operator_that_may_read_values_is_kept_out_of_cuda_graphs():
+    ops = torch.ops.torch_utp
+    assert torch.Tag.cudagraph_unsafe not in ops.matmul.default.tags
+    for op in (ops.qr, ops.eigh, ops.eigh_backward, ops.cholesky, ops.guard):
+        assert torch.Tag.cudagraph_unsafe in op.default.tags
+
+
+def test_mps_computes_on_the_cpu_what_it_has_no_kernel_for(monkeypatch):
+    geqrf, moved = torch.geqrf, []
+
+    def on_the_cpu_alone(X):
+        if not moved:
+            raise NotImplementedError("aten::geqrf is not implemented for the MPS device")
+        return geqrf(X)
+
+    monkeypatch.setattr(torch, "geqrf", on_the_cpu_alone)
+    A = ref.full_rank(2, (2,), 4, 3)
+    with choice.forced("blocked"), torch.device("cpu"):
+        with pytest.raises(NotImplementedError):
+            torch_utp.qr(A)
+        monkeypatch.setattr(torch.Tensor, "is_mps", True)
+        monkeypatch.setattr(torch.Tensor, "cpu", lambda X: moved.append(X) or X)
+        ref.assert_qr(A, *torch_utp.qr(A))
 
 
 def test_an_unknown_backend_cannot_be_forced():
@@ -228,14 +299,26 @@ def test_an_unknown_backend_cannot_be_forced():
 
 
 def test_the_report_checks_every_backend(capsys, monkeypatch):
-    quick = functools.partial(selfcheck.first_mismatch, shapes=[(3, 3, 3)])
-    monkeypatch.setattr(main, "first_mismatch", quick)
+    monkeypatch.setattr(main, "SHAPES", [(3, 3, 3)])
     assert main._main() == 0
     lines = capsys.readouterr().out.splitlines()
-    for word in (torch_utp.__version__, torch.__version__, cpu.INSTRUCTION_SETS[0], "CUDA module"):
+    for word in (torch_utp.__version__, torch.__version__, cpu.INSTRUCTION_SETS[0], "CUDA kernels"):
         assert any(word in line for line in lines[:6])
     assert all(["cpu", name, "ok"] in map(str.split, lines) for name in cpu.BACKENDS)
 
     monkeypatch.setitem(cpu.BACKENDS, "idle", compiled.Compiled(lambda *_: None))
     assert main._main() == 1
     assert "FAILED: matmul is wrong" in capsys.readouterr().out
+
+
+def test_the_benchmark_prints_a_table_and_notices_wrong_results(capsys, monkeypatch):
+    monkeypatch.setattr(_benchmark, "SIZES", (3,))
+    monkeypatch.setattr(_benchmark, "ENTRIES", 9)
+    assert main._main(["--benchmark"]) == 0
+    rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if "|" in line]
+    assert [row[0].strip() for row in rows] == ["Function", "---", "qr", "eigh"]
+    assert all(0 < float(row[2]) < 1e-4 and min(map(float, row[4:8:2])) > 0 for row in rows[2:])
+
+    _, *others = _benchmark._FUNCTIONS["qr"]
+    monkeypatch.setattr(_benchmark, "_FUNCTIONS", {"qr": (lambda A: torch_utp.qr(2 * A), *others)})
+    assert main._main(["--benchmark"]) == 1 and "WRONG" in capsys.readouterr().out

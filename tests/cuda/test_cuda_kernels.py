@@ -1,4 +1,7 @@
-"""The kernels on the host, with a thread for each CUDA thread, under each sanitizer."""
+"""The kernels on the host, with a thread for each CUDA thread.
+
+float64 runs under ThreadSanitizer, and float32 under ASan and UBSan.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +9,7 @@ import host_runner
 import pytest
 import references as ref
 import torch
+from host_runner import GLOBAL, REGISTERS, SHARED
 from torch.autograd import forward_ad
 
 import torch_utp
@@ -21,29 +25,24 @@ class Launch(NamedTuple):
     batch: int
     team: int
     backend: str = "cuda"
-    shared: bool = True
+    place: int = SHARED
     device: int = 0
 
 
 # Device 0 runs two blocks at once, and device 1 one. Most batches give some teams a second turn,
 # and leave the last block partly empty.
 LAUNCHES = {
-    "thread-2": Launch(2, 2, 4, 70, team=1),
-    "thread-3": Launch(3, 3, 3, 33, team=1, device=1),
-    "thread-4": Launch(4, 4, 4, 7, team=1),
-    "lanes-4": Launch(3, 1, 3, 19, team=4),
-    "lanes-8": Launch(7, 5, 4, 9, team=8),
+    "thread-2": Launch(2, 2, 4, 135, team=1, place=REGISTERS),
+    "thread-3": Launch(3, 3, 3, 67, team=1, place=REGISTERS, device=1),
+    "thread-4": Launch(4, 4, 2, 7, team=1, place=REGISTERS),
+    "lanes-4": Launch(4, 3, 9, 19, team=4),
+    "lanes-8": Launch(8, 7, 4, 9, team=8),
     "lanes-16": Launch(10, 9, 3, 5, team=16),
     "warp": Launch(6, 6, 4, 5, team=32, backend="cuda-warp"),
     "block-64": Launch(5, 4, 3, 3, team=64, backend="cuda-block"),
-    "global-warp": Launch(6, 5, 4, 3, team=32, backend="cuda-global", shared=False),
+    "global": Launch(6, 5, 4, 3, team=8, backend="cuda-global", place=GLOBAL),
 }
-SANITIZED = [
-    pytest.param(sanitizer, dtype, id=f"{sanitizer}-{dtype}")
-    for sanitizer, dtype in [("thread", torch.float64), ("address", torch.float32)]
-]
 every_launch = pytest.mark.parametrize("launch", LAUNCHES.values(), ids=LAUNCHES)
-sanitized = pytest.mark.parametrize(("sanitizer", "dtype"), SANITIZED)
 
 
 @pytest.fixture
@@ -55,8 +54,8 @@ def run(gpu, launch, monkeypatch):
     def call(function, *inputs):
         gpu.module.launches.clear()
         results = function(*inputs)
-        plans = {(plan[0], plan[3] > 64) for _, plan, _ in gpu.module.launches}
-        assert plans == {(launch.team, launch.shared)}
+        plans = {(first.team, first.place) for _, (first, *_) in gpu.module.launches}
+        assert plans == {(launch.team, launch.place)}
         with choice.forced("baseline-within"):
             ref.assert_identical(results, function(*inputs))
         return results
@@ -134,14 +133,12 @@ def tied_batch(N, D, batch, dtype):
     return ref.with_eigenvalues(w)[0].to(dtype), w, counts
 
 
-@sanitized
 @every_launch
 @pytest.mark.parametrize("check", [check_qr, check_eigh, check_matmul])
 def test_results_and_gradients(run, launch, dtype, check):
     check(run, launch, dtype)
 
 
-@sanitized
 @every_launch
 def test_ties(run, launch, dtype):
     N, D, batch = launch[1:4]
@@ -156,12 +153,8 @@ def test_ties(run, launch, dtype):
 
 SOME = {name: LAUNCHES[name] for name in ("thread-3", "lanes-8", "block-64")}
 some_launches = pytest.mark.parametrize("launch", SOME.values(), ids=SOME)
-other_types = pytest.mark.parametrize(
-    ("sanitizer", "dtype"), [("thread", torch.float32), ("address", torch.float64)]
-)
 
 
-@other_types
 @some_launches
 def test_bad_items_leave_their_neighbours_alone(run, launch, dtype):
     M, N, D, batch = launch[:4]
@@ -181,7 +174,6 @@ def test_bad_items_leave_their_neighbours_alone(run, launch, dtype):
     ref.assert_eigh(A[:, 2:], w[:, 2:], V[:, 2:])
 
 
-@other_types
 @some_launches
 def test_overflow_is_marked(run, launch, dtype):
     N, _, batch = launch[1:4]
@@ -194,7 +186,6 @@ def test_overflow_is_marked(run, launch, dtype):
         assert X[2, 1].isnan().all() and X[:2].isfinite().all()
 
 
-@other_types
 @some_launches
 def test_eigenvalues_alone_and_forward_mode(run, launch, dtype):
     N, D, batch = launch[1:4]
@@ -213,11 +204,10 @@ def test_eigenvalues_alone_and_forward_mode(run, launch, dtype):
     alone, gradient = run(with_gradient(lambda A: (torch_utp.eigvalsh(A),)), A, w_bar)
     ref.assert_close(alone, w)
     assert_adjoint(A, gradient, (w, w_bar))
-    for uplo, triangle in (("L", A[:1].tril()), ("U", A[:1].triu())):
-        ref.assert_close(run(torch_utp.eigvalsh_ex, triangle, uplo)[0], w[:1])
+    for uplo, triangle in (("L", A.tril()), ("U", A.triu())):
+        ref.assert_close(run(torch_utp.eigvalsh_ex, triangle, uplo)[0], w)
 
 
-@other_types
 @some_launches
 def test_any_strides(run, launch, dtype):
     M, N, D, batch = launch[:4]
@@ -235,20 +225,23 @@ def test_any_strides(run, launch, dtype):
 
 
 @pytest.mark.parametrize(
-    ("sanitizer", "launch", "check"),
+    ("dtype", "launch", "check"),
     [
-        pytest.param("thread", Launch(32, 32, 3, 1, team=128), check_eigh, id="opt-in-eigh"),
-        pytest.param("address", Launch(32, 32, 4, 1, team=128), check_qr, id="opt-in-qr"),
-        pytest.param("thread", Launch(131, 7, 2, 1, team=256), check_qr, id="block-256"),
-        pytest.param("address", Launch(70, 35, 2, 3, team=256), check_matmul, id="many-tiles"),
-        pytest.param("thread", Launch(3, 3, 60, 2, team=8, device=1), check_matmul, id="long"),
+        pytest.param(torch.float64, Launch(32, 32, 3, 1, team=64), check_eigh, id="opt-in-eigh"),
+        pytest.param(torch.float32, Launch(32, 32, 4, 1, team=64), check_qr, id="opt-in-qr"),
+        pytest.param(torch.float64, Launch(257, 3, 2, 3, team=32), check_qr, id="thin"),
+        pytest.param(torch.float32, Launch(70, 35, 2, 3, team=256), check_matmul, id="many-tiles"),
+        pytest.param(torch.float64, Launch(3, 3, 60, 2, 32, device=1), check_matmul, id="long"),
         pytest.param(
-            "thread", Launch(130, 16, 4, 3, 256, shared=False, device=1), check_qr, id="global"
+            torch.float64,
+            Launch(130, 16, 4, 1, 256, place=GLOBAL, device=1),
+            check_matmul,
+            id="global",
         ),
     ],
 )
-def test_large_workspaces(run, launch, check):
-    check(run, launch, torch.float64)
+def test_large_workspaces(run, launch, check, dtype):
+    check(run, launch, dtype)
 
 
 @some_launches
@@ -262,8 +255,7 @@ def test_high_precision_references(run, launch):
         ref.assert_close(actual, expected)
 
 
-@pytest.mark.parametrize("sanitizer", ["thread"])
-@pytest.mark.parametrize("launch", [LAUNCHES["thread-4"], LAUNCHES["warp"]], ids=["thread", "warp"])
+@pytest.mark.parametrize("launch", [LAUNCHES["warp"]])
 def test_the_papers_example(run, launch):
     A, expected = zip(*map(ref.paper_example, (0, 1e-12, 1e-6)), strict=True)
     w = run(torch_utp.eigh, torch.stack(A, 1))[0]
@@ -271,16 +263,15 @@ def test_the_papers_example(run, launch):
     ref.assert_within(w[:, 2], expected[2], 1e-8)
 
 
-@pytest.mark.parametrize("sanitizer", ["thread"])
 @pytest.mark.parametrize(
     ("name", "barrier"),
-    [("thread-3", 4), ("lanes-8", 2), ("warp", 2), ("block-64", 2), ("global-warp", 2)],
+    [("thread-3", 3), ("lanes-8", 2), ("warp", 2), ("block-64", 2), ("global", 2)],
 )
 def test_a_removed_barrier_is_caught(gpu, name, barrier, monkeypatch):
     """Each of these barriers stands between the last load and the product that reads it."""
     launch = LAUNCHES[name]
     monkeypatch.setattr(cuda, "BEST", cuda.BACKENDS[launch.backend])
-    A = ref.randn(1, 2, launch.N, launch.N)
+    A = ref.randn(1, launch.batch, launch.N, launch.N)
     ref.assert_close(torch_utp.matmul(A, A), A @ A)
     gpu.module.state(skipped_barrier=barrier)
     with pytest.raises(host_runner.Crash, match="ThreadSanitizer: data race"):
@@ -292,8 +283,8 @@ def test_an_access_past_a_tensor_is_caught(gpu, monkeypatch):
 
     def one_entry_short(job):
         found, results = spans(job)
-        return {at: (low, size - 8) for at, (low, size) in found.items()}, results
+        return {at: (low, size - 4) for at, (low, size) in found.items()}, results
 
     monkeypatch.setattr(host_runner, "_spans", one_entry_short)
     with pytest.raises(host_runner.Crash, match="AddressSanitizer: heap-buffer-overflow"):
-        torch_utp.matmul(ref.randn(1, 3, 3), ref.randn(1, 3, 3))
+        torch_utp.matmul(torch.randn(1, 3, 3), torch.randn(1, 3, 3))

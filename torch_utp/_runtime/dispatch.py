@@ -20,6 +20,7 @@ from . import torch_private as private
 from .compatibility import AUTOGRAD, TRANSFORMS
 from .compiling import opaque, protect_tangents
 from .precision import in_full_precision
+from .second_try import with_second_try
 
 _library = torch.library.Library("torch_utp", "FRAGMENT")
 _caller = threading.local()
@@ -39,9 +40,10 @@ def register(operator: _Computes[_P, _R]) -> Callable[_P, _R]:
     Returns its caller, which has the signature of ``compute``.
     """
     cls: Any = operator
-    name = _library.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag,))
+    unsafe = () if cls.capturable else (torch.Tag.cudagraph_unsafe,)
+    name = _library.define(cls.schema, tags=(torch.Tag.pt2_compliant_tag, *unsafe))
     op = cls.op = getattr(torch.ops.torch_utp, name).default
-    compute = cls.kernel = in_full_precision(cls.compute)
+    compute = cls.kernel = in_full_precision(with_second_try(cls.compute))
     # Compiled autograd wants plain functions as rules, not class methods.
     rules = {"backward": staticmethod(_kernel(cls.backward)), "jvp": staticmethod(_kernel(cls.jvp))}
     cls.function = type(cls)(cls.__name__, (cls,), rules)

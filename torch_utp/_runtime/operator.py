@@ -43,6 +43,7 @@ class Operator(private.Function):
     - ``schema``, and ``batch_axes``: where the batch starts in each result (1 for a polynomial).
     - ``compute(*args)``, which may read values, raise and warn, and ``fake(*args)``, which only
       allocates. By default that is one result like the first argument.
+    - ``capturable``, if ``compute`` never reads a value, so that a CUDA graph may hold it.
     - ``setup_context``, which keeps tensors with `save`.
     - ``tangent(ctx, saved, *tangents)`` and ``pullback(ctx, saved, *cotangents)``, in Taylor
       arithmetic. Absent tangents and cotangents are None, but never all of them.
@@ -52,6 +53,7 @@ class Operator(private.Function):
 
     schema: ClassVar[str]
     batch_axes: ClassVar[tuple[int, ...]] = (1,)
+    capturable: ClassVar[bool] = False
     op: ClassVar[Any]
     function: ClassVar[Any]
     kernel: ClassVar[Callable[..., Any]]

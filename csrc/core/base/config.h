@@ -9,12 +9,7 @@
 
 // A GPU's kernels decide for themselves what is inlined, and define these three first.
 #ifndef UTP_FN
-#ifdef __CUDACC__
-#define UTP_FN __host__ __device__ inline
-#else
 #define UTP_FN inline
-#endif
-
 #define UTP_INLINE UTP_FN __attribute__((always_inline))
 
 // Keeps a rare path out of the kernels that are inlined whole for small sizes. Call a rare method

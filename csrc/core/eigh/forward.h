@@ -5,6 +5,10 @@
 
 namespace utp::UTP_TARGET {
 
+// Such a team only marks the items with ties, as kTied, and its backend does them again.
+template <class Team>
+constexpr bool kLeavesTies = false;
+
 template <class Team, class T>
 struct Eigh {
   enum { kA, kW, kV };
@@ -54,18 +58,25 @@ struct Eigh {
 
     const bool vectors = wants_vectors || D > 1, by_default = job.rtol < 0;
     const double rtol = by_default ? Thresholds<T>::kNearRtol : job.rtol;
-    if (by_default) copy(team, n, n, V, input);
+    if (by_default && !kLeavesTies<Team>) copy(team, n, n, V, input);
     Mask<T> failed = decompose(team, n, V, sizes[0], w.data, vectors, problem.H, problem.U, rows);
     const T threshold = select(bad, all<T>(-1), first_threshold(n, w.data, rtol));
-    bool tied = label_blocks(team, n, w.data, threshold, problem.labels), trial = false;
-    if (tied && by_default) {
-      const auto found = spare(*this).group(team, vectors);
-      tied = found != Found::kNothing, trial = found == Found::kTrial;
-    }
-    if (vectors) lift(team, bad, tied, wants_vectors);
-    if (tied && D > 1) {
-      failed = spare(*this).split(team, bad, rtol, trial) || failed;
-      pin_signs(team, D, n, V);
+    bool tied = label_blocks(team, n, w.data, threshold, problem.labels), left = false;
+    if constexpr (kLeavesTies<Team>) {
+      Arena<Team, T> arena = rare;
+      left = tied && (!by_default || TieSolver(*this, arena).grouping.may_tie(team));
+      if (vectors) lift(team, bad, false, wants_vectors);
+    } else {
+      bool trial = false;
+      if (tied && by_default) {
+        const auto found = spare(*this).group(team, vectors);
+        tied = found != Found::kNothing, trial = found == Found::kTrial;
+      }
+      if (vectors) lift(team, bad, tied, wants_vectors);
+      if (tied && D > 1) {
+        failed = spare(*this).split(team, bad, rtol, trial) || failed;
+        pin_signs(team, D, n, V);
+      }
     }
 
     Mask<T> overflow = check_overflow(team, D, 1, n, w, problem.scratch);
@@ -79,7 +90,8 @@ struct Eigh {
       if (wants_vectors) io.store(kV, d, n, n, V[d]);
     }
     if (job.determined) io.store_determined(n, determined);
-    const T status = flag(failed, kNotConverged, flag<T>(overflow, kNotFinite));
+    T status = flag(failed, kNotConverged, flag<T>(overflow, kNotFinite));
+    if (left) status = all<T>(int(kTied));
     io.store_info(flag(bad, kNotFinite, status + flag<T>(unsymmetric, kUnsymmetric)));
   }
 

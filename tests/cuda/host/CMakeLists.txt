@@ -1,4 +1,4 @@
-# csrc/cuda, unchanged, as two Python modules for the host: thread/_cuda and address/_cuda.
+# An imaginary libcuda.so.1 with the kernels of csrc/cuda, unchanged, for each sanitizer.
 cmake_minimum_required(VERSION 3.24)
 project(torch_utp_host_runner LANGUAGES CXX)
 
@@ -6,34 +6,25 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 
-find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
-find_package(pybind11 CONFIG REQUIRED)
-
 set(csrc ${CMAKE_CURRENT_SOURCE_DIR}/../../../csrc)
 include_directories(. ${csrc})
 # Without optimization the build is quick, and every access in the source reaches the sanitizer.
 add_compile_options(-O0 -g1 -ffp-contract=off -Wall -Wextra -Werror)
-set_source_files_properties(${csrc}/cuda/kernels.cu PROPERTIES LANGUAGE CXX)
+add_library(threads OBJECT threads.cpp)
 
-add_library(common OBJECT ${csrc}/cuda/module.cpp ${csrc}/cuda/launch.cpp runtime.cpp threads.cpp)
-target_compile_definitions(common PRIVATE UTP_ARCHITECTURES="host")
-target_link_libraries(common PRIVATE pybind11::module)
-
-function(add_runner name sanitizers)
+function(add_driver name sanitizers real)
   set(flags -fsanitize=${sanitizers} -fno-sanitize-recover=all)
-  add_library(${name} MODULE ${csrc}/cuda/plan.cpp)
-  set_target_properties(${name} PROPERTIES PREFIX "" OUTPUT_NAME _cuda SUFFIX .so
+  add_library(${name} MODULE driver.cpp ${csrc}/cuda/kernel.cu)
+  set_target_properties(${name} PROPERTIES OUTPUT_NAME cuda SUFFIX .so.1
                                            LIBRARY_OUTPUT_DIRECTORY ${name})
-  target_compile_options(${name} PRIVATE ${flags})
+  target_compile_definitions(${name} PRIVATE UTP_REAL=${real})
   target_link_options(${name} PRIVATE ${flags})
-  target_link_libraries(${name} PRIVATE common)
-  foreach(real float double)
-    add_library(${name}_${real} OBJECT ${csrc}/cuda/kernels.cu)
-    target_compile_definitions(${name}_${real} PRIVATE UTP_REAL=${real})
-    target_compile_options(${name}_${real} PRIVATE ${flags})
-    target_link_libraries(${name} PRIVATE ${name}_${real})
-  endforeach()
+  target_link_libraries(${name} PRIVATE threads)
+  set_target_properties(${name} PROPERTIES SANITIZERS "${flags}")
 endfunction()
 
-add_runner(thread thread)
-add_runner(address address,undefined,float-cast-overflow)
+set_source_files_properties(
+  ${csrc}/cuda/kernel.cu PROPERTIES LANGUAGE CXX COMPILE_OPTIONS
+                                    "-include;language.h;$<TARGET_PROPERTY:SANITIZERS>")
+add_driver(thread thread double)
+add_driver(address address,undefined,float-cast-overflow float)

@@ -11,8 +11,6 @@
 #include <thread>
 #include <vector>
 
-#include "cuda_runtime.h"
-
 namespace {
 
 void require(bool condition, const char* complaint) {
@@ -51,13 +49,13 @@ struct Block {
   // Shared memory starts as NaN, which spreads to the results if it is used before it is written.
   Block(int threads, std::size_t shared_bytes) : shared(shared_bytes, char(0xff)), whole(threads) {
     for (unsigned width = 1; width <= 32; width *= 2)
-      for (unsigned lane = 0; lane < 32; lane += width)
-        lanes.try_emplace(unsigned(((1ull << width) - 1) << lane), width);
+      for (unsigned lane = 0; lane < unsigned(threads); lane += width)
+        lanes.try_emplace({lane / 32, unsigned(((1ull << width) - 1) << lane % 32)}, width);
   }
 
   std::vector<char> shared;
   Barrier whole;
-  std::map<unsigned, Barrier> lanes;  // of the first warp, by mask
+  std::map<std::pair<unsigned, unsigned>, Barrier> lanes;  // by warp and mask
 };
 
 struct Thread {
@@ -76,14 +74,15 @@ void wait_at(Barrier& barrier) {
 
 }  // namespace
 
-char* dynamic_shared_memory() { return self.block->shared.data(); }
+char* utp::cuda::shared_memory() { return self.block->shared.data(); }
 
 void __syncthreads() { wait_at(self.block->whole); }
 
 void __syncwarp(unsigned mask) {
-  require(blockDim.x * blockDim.y == 32, "__syncwarp in a block that is not one whole warp");
-  require(mask >> (threadIdx.y * blockDim.x + threadIdx.x) & 1, "a lane is not in its own mask");
-  const auto found = self.block->lanes.find(mask);
+  const unsigned thread = threadIdx.y * blockDim.x + threadIdx.x;
+  require(blockDim.x * blockDim.y % 32 == 0, "__syncwarp in a block that is not of whole warps");
+  require(mask >> thread % 32 & 1, "a lane is not in its own mask");
+  const auto found = self.block->lanes.find({thread / 32, mask});
   require(found != self.block->lanes.end(), "a mask is not an aligned run of lanes");
   wait_at(found->second);
 }

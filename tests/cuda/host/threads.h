@@ -2,7 +2,7 @@
 
 #include <functional>
 
-#include "cuda_runtime_api.h"
+#include "language.h"
 
 // Runs `kernel` in one thread for each thread of the grid, all at once. Each of them ignores its
 // barrier number `skipped`, counted from 1.

@@ -18,6 +18,7 @@ class Matmul(Operator):
     """
 
     schema = "matmul(Tensor A, Tensor B, int flipped) -> Tensor"
+    capturable = True
     compute = staticmethod(kernels.matmul)
     fake = staticmethod(kernels.matmul_result)
 

@@ -38,19 +38,23 @@ def _factor(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
     rows = max(64, 4 * N) if narrow else max(4 * N, M // 16)
     count = (M - N) // rows
     if count == 0:
-        return _lapack(A0, Q0, R0, signs)
+        return _short(A0, Q0, R0, signs) if narrow and A0.is_cuda else _lapack(A0, Q0, R0, signs)
     stop = N + count * rows
     panels = A0[:, N:stop].reshape(1, -1, rows, N)
     Q, R = panels.new_empty(panels.shape), panels.new_empty(1, batch * count, N, N)
-    if narrow and (kernels := backend_for("qr", panels, None)):
-        kernels.qr(panels, Q, R, R.new_empty(batch * count, dtype=torch.int32), signs)
-    else:
-        _lapack(panels[0], Q[0], R[0], signs)
+    (_short if narrow else _lapack)(panels[0], Q[0], R[0], signs)
     stack = torch.cat([A0[:, :N], R.view(batch, -1, N), A0[:, stop:]], 1)
-    inner = torch.empty_like(stack)
+    inner = stack.new_empty(stack.shape)
     _factor(stack, inner, R0, signs)
     Q0[:, :N], turns, Q0[:, stop:] = inner.split([N, count * N, M - stop], 1)
     Q0[:, N:stop] = torch.bmm(Q[0], turns.reshape(-1, N, N)).view(batch, -1, N)
+
+
+def _short(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
+    """In the kernels if they serve, for on a GPU torch would loop over the batch."""
+    if (kernels := backend_for("qr", A0[None], None)) is None:
+        return _lapack(A0, Q0, R0, signs)
+    kernels.qr(A0[None], Q0[None], R0[None], R0.new_empty(len(A0), dtype=torch.int32), signs)
 
 
 def _lapack(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:

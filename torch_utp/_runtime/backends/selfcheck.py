@@ -14,8 +14,7 @@ from torch import Tensor
 from ..codes import DEFAULT_RTOL, Flipped, Signs
 from .protocol import Backend
 
-# (batch, M, N). On a GPU: each unrolled size with a partial last warp, several teams in a warp, a
-# warp, and a block with more than 48 KB of shared memory.
+# (batch, M, N)
 SHAPES = ((35, 2, 2), (35, 3, 3), (35, 4, 4), (5, 7, 5), (2, 12, 12), (2, 32, 32))
 _D = 3
 _ULPS = 2**14

@@ -1,0 +1,85 @@
+// The team on a GPU: one thread, part of a warp, a warp, or a block. Every size gives the same
+// bits.
+//
+// Members branch on values that each has computed from the same workspace in the same way, so all
+// reach the same barriers. Teams that share a warp do diverge, and each waits for its own lanes
+// alone. That needs the independent thread scheduling of compute capability 7.0 and later.
+//
+// Every member counts through the same loops, so a constant size gives a constant number of turns.
+#pragma once
+
+#include "../core/base/team.h"
+#include "tile.h"
+
+namespace utp::UTP_TARGET {
+
+// It holds nothing: the variant and the block's dimensions say all.
+template <class T>
+struct GpuTeam {
+  static constexpr int kGranule = 1;
+  UTP_INLINE static int stride(int columns) { return row_stride(kVariant.place, columns); }
+
+  UTP_INLINE void sync() const {
+    if (lanes() > kWarp)
+      __syncthreads();
+    else if (!alone())
+      __syncwarp(~0u >> (kWarp - lanes()) << threadIdx.y * lanes() % kWarp);
+  }
+
+  template <class F>
+  UTP_INLINE void each(int n, F f) const {
+    UTP_OVER_ENTRIES for (int base = 0; base < n; base += lanes()) {
+      if (const int i = base + member(); i < n) f(i);
+    }
+    sync();
+  }
+
+  template <class F>
+  UTP_INLINE void each(int rows, int columns, F f) const {
+    const Seats seats(least(lanes(), power_from(columns)));
+    UTP_OVER_ENTRIES for (int left = 0; left < columns; left += seats.columns) {
+      if (const int j = left + seats.j; j < columns) {
+        UTP_OVER_ENTRIES for (int top = 0; top < rows; top += seats.rows) {
+          if (const int i = top + seats.i; i < rows) f(i, j);
+        }
+      }
+    }
+    sync();
+  }
+
+  template <class F>
+  UTP_INLINE void each_lower(int n, F f) const {
+    each(n - 1, n - 1, [&](int i, int j) {
+      if (j <= i) f(i + 1, j);
+    });
+  }
+
+  // The columns that the members take at once are one strip, so its end is the same for them all.
+  template <class F>
+  UTP_INLINE void strips(int begin, int end, F f) const {
+    UTP_OVER_ENTRIES for (int base = 0; base < end; base += lanes()) {
+      if (const int j = base + member(); begin <= j && j < end)
+        f(Column<T>{j, least(base + lanes(), end)});
+    }
+    sync();
+  }
+
+  template <class F>
+  UTP_INLINE Range solo(F f) const {
+    if (alone()) return f();
+    static_assert(mailbox_bytes(1) == sizeof(Range));
+    Range& mailbox = reinterpret_cast<Range*>(shared_memory())[threadIdx.y];
+    if (member() == 0) mailbox = f();
+    sync();
+    const Range range = mailbox;
+    sync();
+    return range;
+  }
+
+  UTP_RARE static void multiply(Product<T> product) {
+    multiply_in_tiles(product);
+    GpuTeam().sync();
+  }
+};
+
+}  // namespace utp::UTP_TARGET

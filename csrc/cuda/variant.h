@@ -1,0 +1,54 @@
+// What the host and a kernel agree on. A kernel is compiled on the user's machine, as one variant.
+#pragma once
+
+#include "../core/base/job.h"
+
+namespace utp::cuda {
+
+constexpr int kWarp = 32, kLargestGroup = 256;
+constexpr int kLargestTile = 4;       // a member of a team holds up to this many rows and columns
+constexpr int kLargestUnrolled = 16;  // the largest size whose loops are written out
+constexpr int kLargestMoved = 33;     // the most that `tile` can be
+
+// Where the workspace of a matrix lies. With registers, the team is one thread.
+enum Place { kRegisters, kShared, kGlobal };
+
+// A kernel with ties takes two launches. The first leaves their code out, and marks the items that
+// need it with kTied. The second does the marked items again.
+enum Pass { kOnly, kFirst, kSecond };
+
+// The loops that are written out: none, those over rows and columns, or also over coefficients.
+enum Unrolled { kNothing, kEntries, kEverything };
+
+// All that is constant in a compiled kernel. What is zero from `lanes` on is read at run time.
+struct Variant {
+  int kernel, is_double, pass, place, unrolled;
+  int lanes, teams;  // the dimensions of a block
+  int spacing;       // scalars from one team's workspace to the next
+  int D, M, N, K;
+  int operands;  // a bit for each that is there
+  int option;    // constant if `operands` is
+  int tile;      // scalars of shared memory through which a lone thread moves a matrix
+  int blocks;    // the compiler leaves registers for this many on a multiprocessor
+};
+
+constexpr int largest_block(const Variant& v) {
+  return v.lanes ? v.lanes * v.teams : kLargestGroup;
+}
+
+// The one parameter of every kernel. Each team of the grid has its own part of both workspaces.
+struct Arguments {
+  Job job;
+  void *fast, *rare;  // in global memory, where the variant has them there
+  int fast_spacing, rare_spacing;
+};
+
+// The distance between rows. In shared memory, an odd one spreads a column over the banks.
+constexpr int row_stride(int place, int columns) {
+  return place == kRegisters ? columns : columns | 1;
+}
+
+// Shared memory starts with the results of `solo`, two ints for each team.
+constexpr int mailbox_bytes(int teams) { return 8 * teams; }
+
+}  // namespace utp::cuda
