@@ -19,6 +19,7 @@ pytest = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 "$(1)/pytest" -q -n $(WORKERS) --di
 
 .PHONY: build modules demo test lint sanitize packaging benchmark wheel-check
 .PHONY: test-latest latest-torch cuda-check cuda-resources cuda-runner clean
+.PHONY: test-operators
 
 build: $(ENVIRONMENT) modules
 
@@ -35,6 +36,11 @@ test: build
 # The modules do not link against torch, so what lies below the Python layers is not run again.
 test-latest: modules latest-torch
 	$(call pytest,.venv-latest/bin) --one-kernel --ignore=tests/cuda --ignore=tests/examples $(ARGS)
+
+# torch's database of operators imports expecttest.
+test-operators: build
+	"$(BIN)/python" -m pip install --quiet --no-deps --upgrade --target build/opinfo expecttest
+	PYTHONPATH=build/opinfo $(call pytest,$(BIN)) tests/external/check_opinfo.py $(ARGS)
 
 # The torch that `pip install .` would pick today. Only the tools of the tests are pinned.
 latest-torch:

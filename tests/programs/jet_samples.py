@@ -143,12 +143,52 @@ _OTHERS = """
     (x + 1j * y).log(); (x + 1j * y).tanh(); (x + 1j * y).asin()
     (x + 1j * y).acosh(); (x + 1j * y).asinh()
     I.flatten().stft(8, window=window, return_complex=True).square().istft(8, window=window)
+    x.sinc(); S.log_ndtr(5 * x); S.erfcx(2 * x); S.entr(p); p.polygamma(0); p.polygamma(2)
+    S.zeta(2.5, p); (p + 2).mvlgamma(3); torch.igamma(window[:4] + 1, p)
+    torch.igammac(i[:1] / 3, p)
+    x.i0() + S.i1(x) + S.i0e(x) * S.i1e(x) + S.modified_bessel_i0(x) * S.modified_bessel_i1(x)
+    S.bessel_j0(x) + S.bessel_j1(x) * S.spherical_bessel_j0(x); S.bessel_y0(p) * S.bessel_y1(p)
+    S.modified_bessel_k0(p) / S.modified_bessel_k1(p)
+    S.scaled_modified_bessel_k0(p) / S.scaled_modified_bessel_k1(p)
+    x.frexp(); x.ldexp(y); x.nextafter(y); x.nanmedian(); x.nanmedian(1); x.mode()
+    x.renorm(2, 0, 1.5); x.put(i, u[:2]); x.as_strided((2, 2), (1, 3), 1)
+    x.as_strided_scatter(u[:2], (2,), (3,))
+    torch.as_strided_copy(x, (2,), (3,))
+    torch.narrow_copy(torch.t_copy(torch.alias_copy(x)), 0, 1, 2)
+    torch.split_copy(torch.permute_copy(torch.expand_copy(x, (2, 3, 4)), (2, 0, 1)), 3)
+    torch.unbind_copy(torch.squeeze_copy(torch.unsqueeze_copy(torch.view_copy(x, (6, 2)), 0)))
+    torch.split_with_sizes_copy(torch.select_copy(torch.unfold_copy(x, 1, 2, 1), 0, 1), [1, 2])
+    torch.view_as_real_copy(torch.view_as_complex_copy(B)); torch.detach_copy(x) * 0
+    torch.slice_copy(torch.transpose_copy(x, 0, 1), 0, 1)
+    x.scatter_reduce(0, j, y, "prod"); x.scatter_reduce(0, j, y, "amax", include_self=False)
+    x.index_reduce(0, j[:, 0], y, "amin"); F.embedding_bag(j, x, mode="max")
+    F.embedding_bag(j, x, mode="sum", per_sample_weights=y, padding_idx=0)
+    F.grid_sample(I, B[None], align_corners=True)
+    F.grid_sample(I, B[None], "bicubic", "reflection", False)
+    torch.grid_sampler_2d(I, B[None], 0, 1, False)
+    torch.grid_sampler_3d(I[None], A[None, None], 0, 0, True)
+    F.affine_grid(B.mT, (2, 1, 2, 2), False); F.interpolate(I, 3, mode="bilinear", antialias=True)
+    F.interpolate(I, 3, mode="bicubic", antialias=True)
+    F.max_unpool2d(*F.max_pool2d(I, 2, return_indices=True), 2)
+    F.max_unpool3d(*F.max_pool3d(I, 2, return_indices=True), 2)
+    aten.fractional_max_pool2d(I, (2, 2), (2, 2), I.new_full((1, 2, 2), 0.3))
+    aten.fractional_max_pool3d(I[None], (1, 1, 1), (1, 2, 2), I.new_full((1, 1, 3), 0.3))
+    torch.native_layer_norm(x, (4,), u, v, 0.1); torch.native_group_norm(x, u, v, 3, 4, 1, 2, 0.1)
+    torch.native_batch_norm(x, u, v, None, None, True, 0.1, 0.1)
+    F.multi_margin_loss(x[:2], i); F.multilabel_margin_loss(u, j[0] - 1)
+    aten._softmax_backward_data(x, p, 1, x.dtype); aten.native_dropout_backward(x, j > 0, 2)
+    aten._unsafe_masked_index(x, j[:2] > 0, [i], 1)
+    aten._unsafe_masked_index_put_accumulate(x, j[:2] > 0, [i], y[:2])
+    L.eigvals(A); L.eig(A)[1] ** 2; L.lu(x); L.lu(x.T); L.lu_solve(*L.lu_factor(A), B); (G + G.mT).cholesky()
+    L.lu_solve(*L.lu_factor(A + 1j), B.mT + 1j, left=False); B.triangular_solve(G, transpose=True)
+    L.householder_product(x.T, u[:2]); torch.ormqr(x.T, u[:3], y, False, True)
 """
 
-# These read values in Python, or have results whose shape depends on values: vmap cannot run them.
+# vmap cannot run these. Most read values in Python, or have results whose shape depends on values.
 _VALUE_DEPENDENT = """
     x[x > 0]; x.masked_select(x > 0); x.nonzero(); x.masked_scatter(x > 0, y); x * bool(s)
     x * torch.equal(x, y); x * torch.allclose(x, y); U.null_space(x)
+    F.rrelu(x); torch.normal(x, 1) * 0; p.bernoulli(); torch.poisson(p); p.multinomial(2)
 """
 
 
@@ -176,14 +216,16 @@ def compile_sample(text):
         "aten": torch.ops.aten,
         "F": torch.nn.functional,
         "L": torch.linalg,
+        "S": torch.special,
         "U": torch_utp.linalg,
         "window": torch.arange(1, 9) / 8,
         "i": torch.tensor([2, 0]),
+        "j": torch.tensor([[2, 1, 0, 0], [2, 0, 1, 0], [1, 1, 0, 0]]),
     }
     expression = eval(f"lambda {', '.join(names)}: {text}", scope)
 
     def function(*args):
-        if "rand" in text or "dropout" in text:
+        if re.search("rand|dropout|bernoulli|poisson|multinomial", text):
             torch.manual_seed(1)  # to make it one function
         return expression(*args)
 

@@ -15,6 +15,8 @@ from torch.utils._pytree import tree_leaves
 from torch_utp import jet
 from torch_utp._engine import table
 
+pytestmark = pytest.mark.filterwarnings(r"ignore:(torch\.\w+ is deprecated|\w+\(\) is in beta)")
+
 NAMES = table.operator_names(table.RULES)  # before any test adds a rule
 RADIUS = 0.01
 NODES = np.cos(np.pi * (np.arange(11) + 0.5) / 11)

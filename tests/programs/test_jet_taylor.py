@@ -94,15 +94,12 @@ def write_to_a_tensor_from_numpy(x):
 @pytest.mark.parametrize(
     ("f", "error", "message"),
     [
-        (torch.special.i0, NotImplementedError, "no Taylor rule for aten.i0"),
-        (lambda x: x.sinc_(), NotImplementedError, "aten.sinc"),
-        (lambda x: torch.linalg.eigvals(x.diag()), NotImplementedError, "linalg_eig"),
+        (torch.special.airy_ai, NotImplementedError, "no Taylor rule for aten.special_airy_ai"),
+        (lambda x: x.igamma_(x), NotImplementedError, "aten.igamma whose first"),
+        (lambda x: torch.linalg.eigvals(x[0] * torch.eye(2)), torch.linalg.LinAlgError, "distinct"),
+        (lambda x: torch.linalg.lu(x * torch.zeros(3, 3)), torch.linalg.LinAlgError, "pivot"),
+        (lambda x: x[1:].as_strided((1,), (1,), 0), NotImplementedError, "of a view"),
         (lambda x: x.view(torch.int64), NotImplementedError, "aten.view"),
-        (
-            lambda x: torch.native_batch_norm(x[None], *[None] * 4, True, 0, 1),
-            RuntimeError,
-            "native",
-        ),
         (StraightThrough.apply, NotImplementedError, "autograd.Function"),
         (torch.func.vmap(torch.sin), NotImplementedError, "around jet"),
         (torch.func.grad(torch.sum), (NotImplementedError, RuntimeError), "jet"),

@@ -4,6 +4,7 @@ from . import (  # noqa: F401
     activations,
     arithmetic,
     constant,
+    copies,
     decomposed,
     elementary,
     gamma,
@@ -15,4 +16,8 @@ from . import (  # noqa: F401
     piecewise,
     products,
     reductions,
+    sampling,
+    scattering,
+    selections,
+    special,
 )

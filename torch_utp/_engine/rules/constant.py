@@ -24,7 +24,7 @@ _SHAPE_ONLY = """
 """
 
 
-def at_base_point(op: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Any:
+def at_base_point(op: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     def value(x: Any) -> Tensor:
         return current.level.shared(base_point(x)) if varies(x) else x
 

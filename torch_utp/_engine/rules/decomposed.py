@@ -13,7 +13,9 @@ each_overload(
     addcmul addcdiv lerp addmm.default addmv addr baddbmm.default nansum
     leaky_relu _prelu_kernel threshold hardsigmoid hardswish hardshrink softshrink mish glu
     mse_loss smooth_l1_loss huber_loss soft_margin_loss nll_loss_forward nll_loss2d_forward
-    binary_cross_entropy_with_logits
+    binary_cross_entropy_with_logits multi_margin_loss
+    renorm special_entr affine_grid_generator _softmax_backward_data native_dropout_backward
+    _unsafe_masked_index _unsafe_masked_index_put_accumulate
     """,
     lambda op: private.decompositions[op],
 )

@@ -32,7 +32,8 @@ _OPERATORS = """
     avg_pool2d avg_pool3d adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d
     upsample_nearest1d upsample_nearest2d upsample_nearest3d upsample_linear1d
     _upsample_nearest_exact1d _upsample_nearest_exact2d _upsample_nearest_exact3d
-    upsample_bilinear2d upsample_bicubic2d upsample_trilinear3d grid_sampler
+    upsample_bilinear2d upsample_bicubic2d upsample_trilinear3d
+    _upsample_bilinear2d_aa _upsample_bicubic2d_aa max_unpool2d max_unpool3d put _unsafe_index_put
     _fft_r2c _fft_c2r _fft_c2c stft istft
 """
 
@@ -84,14 +85,6 @@ def _linear(op: OpOverload) -> Rule:
 
 
 each_overload(_OPERATORS, _linear)
-_scatter_linearly = _linear(torch.ops.aten.scatter_reduce.two)
-
-
-@rule_for("scatter_reduce")
-def _scatter_reduce(x: Any, dim: int, index: Tensor, src: Any, reduce: str, **options: Any) -> Any:
-    if reduce not in ("sum", "mean"):
-        raise missing_rule("aten.scatter_reduce", f"with reduce={reduce!r}")
-    return _scatter_linearly(x, dim, index, src, reduce, **options)
 
 
 # The commonest views act on all coefficients at once, and copy nothing.

@@ -1,5 +1,6 @@
 """Normalization layers and attention."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +13,16 @@ from ..value import Taylor, varies
 from .constant import at_base_point
 
 
+def _with_moments(x: Tensor, dims: list[int], eps: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The standardized x, its mean, and the inverse of its standard deviation."""
+    mean = x.mean(dims, keepdim=True)
+    centred = x - mean
+    scale = (centred.square().mean(dims, keepdim=True) + eps).rsqrt()
+    return centred * scale, mean, scale
+
+
 def _standardize(x: Tensor, dims: list[int], eps: float) -> Tensor:
-    centred = x - x.mean(dims, keepdim=True)
-    return centred * (centred.square().mean(dims, keepdim=True) + eps).rsqrt()
+    return _with_moments(x, dims, eps)[0]
 
 
 def _affine(x: Tensor, weight: Tensor | None, bias: Tensor | None) -> Tensor:
@@ -87,6 +95,42 @@ def _batch_norm(
     if mean is not None:  # the running statistics follow coefficient 0
         at_base_point(torch.batch_norm, x, None, None, mean, variance, True, momentum, eps, cudnn)
     return _affine(_standardize(x, [0, *range(2, x.ndim)], eps), *_per_channel(x, weight, bias))
+
+
+@rule_for("native_layer_norm")
+def _native_layer_norm(
+    x: Tensor, shape: Sequence[int], weight: Tensor | None, bias: Tensor | None, eps: float
+) -> tuple[Tensor, ...]:
+    y, mean, scale = _with_moments(x, _last_axes(x, shape), eps)
+    if not math.prod(shape):
+        mean = torch.zeros_like(mean)
+    return _affine(y, weight, bias), mean, scale
+
+
+@rule_for("native_group_norm")
+def _native_group_norm(
+    x: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    items: int,
+    channels: int,
+    places: int,
+    groups: int,
+    eps: float,
+) -> tuple[Tensor, ...]:
+    y, mean, scale = _with_moments(x.reshape(items, groups, channels // groups * places), [2], eps)
+    y = _affine(y.reshape(x.shape), *_per_channel(x, weight, bias))
+    return y, mean.squeeze(2), scale.squeeze(2)
+
+
+@rule_for("native_batch_norm")
+def _native_batch_norm(x: Tensor, *args: Any) -> tuple[Tensor, ...]:
+    weight, bias, mean, variance, training, momentum, eps = args
+    y = _batch_norm(x, weight, bias, mean, variance, training, momentum, eps, False)
+    if not training:
+        return y, x.new_empty(0), x.new_empty(0)
+    _, mean, scale = _with_moments(x, [0, *range(2, x.ndim)], eps)
+    return y, mean.flatten(), scale.flatten()
 
 
 @rule_for("_weight_norm")

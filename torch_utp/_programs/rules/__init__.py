@@ -1,3 +1,3 @@
 """The rules of linear algebra. Importing a module enters its own."""
 
-from . import factorizations, own_linalg, solvers, spectral  # noqa: F401
+from . import eigenvalues, elimination, factorizations, own_linalg, reflectors, solvers, spectral  # noqa: F401
