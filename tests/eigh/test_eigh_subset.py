@@ -40,6 +40,18 @@ def test_known_pairs_with_ties_inside_across_and_beside_the_range(dtype, N, subs
     assert_close(vectors[:3, :2], V[:3, :2], 3000)
 
 
+@pytest.mark.parametrize("D", [2, 5, 8, 11])
+def test_long_series(D):
+    A, w, V = known([[0] * 39], D)
+    values, vectors = torch_utp.eigh(A, subset_by_index=(3, 4))
+    assert_close(values, w[..., 3:5], 1e5)
+    assert_close(vectors, V[..., 3:5] * (vectors[0] * V[0, ..., 3:5]).sum(-2, True).sign(), 1e5)
+    skew = randn(40, 40).triu()
+    A[-1] += skew - skew.T
+    with pytest.warns(UserWarning, match="symmetric"):
+        assert_close(torch_utp.eigh(A, subset_by_index=(3, 4))[1], vectors, 1e5)
+
+
 @pytest.mark.parametrize("UPLO", [None, "L", "U"])
 @pytest.mark.parametrize(("N", "precision"), [(40, torch.float64), (7, torch.complex128)])
 def test_values_and_both_modes_are_those_of_the_whole(N, precision, UPLO):

@@ -57,10 +57,11 @@ class EighSubset(Operator):
         spectrum, basis = merged(results[3], 1)[0], merged(results[4])[0]
 
         def take_from_all(items: Tensor | slice, count: int) -> None:
+            # Only pairs without a tie are lifted alone, and the ties of the others are no matter.
             values, vectors, status[items], counts = kernels.decompose(
-                S[:count, items], uplo, rtol, True
+                S[:count, items], uplo, rtol if count == D else 0.0, True
             )
-            if count == 1 and rtol < 0:  # the usual loss is one of the whole subspace
+            if D == 1 and rtol < 0:  # the usual loss is one of the whole subspace
                 values[0] = ties.equalized(values[0], ties.of_counts(values[0], counts))
             w[:count, items], V[:count, items] = values[..., chosen], vectors[..., chosen]
             determined[items], spectrum[items], basis[items] = (
