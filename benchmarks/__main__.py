@@ -6,13 +6,14 @@ import importlib.metadata
 import importlib.util
 import json
 import platform
+import re
 from pathlib import Path
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
-from . import limits, measure, report
+from . import functions, limits, measure, report
 from .cases import Case, all_cases, memory_cases
 from .contenders import peers_for
 from .worker import Worker
@@ -48,6 +49,11 @@ class Runner:
                 cells[peer] = self._outside(peer, call)
         return cells
 
+    def measure(self, peer: str, *call: Any) -> dict[str, Any]:
+        options = self.options
+        call = (options.timeout, *call, options.device, options.budget)
+        return self._outside("jax recurrences", call) if peer == "jax" else self.own.call(*call)
+
     def _outside(self, peer: str, call: tuple[Any, ...]) -> dict[str, Any]:
         """JAX's batched LAPACK can deadlock on few cores. Then both sides run on one core."""
         if _PACKAGES[peer] != "jax" or self.hangs < 2:
@@ -58,9 +64,17 @@ class Runner:
         return self.one_core.call(*call) | {"one_core": True}
 
 
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    name = names[0] if names else platform.processor() or platform.machine()
+    return f"{name} ({torch.backends.cpu.get_cpu_capability()})"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(report.TITLES)}")
+    sections = [*report.TITLES, *functions.SECTIONS]
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--budget", type=float, default=0.4, help="seconds to time each cell")
@@ -68,26 +82,30 @@ def main() -> None:
     parser.add_argument("--no-peers", action="store_true", help="leave out JAX and AlgoPy")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     options = parser.parse_args()
-    if unknown := set(options.sections) - set(report.TITLES):
-        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(report.TITLES)}")
+    if unknown := set(options.sections) - set(sections):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(sections)}")
 
     torch.set_num_threads(options.threads)
     packages = [name for name in ("torch", "jax", "algopy") if importlib.util.find_spec(name)]
     results: dict[str, Any] = {
-        "machine": platform.machine(),
+        "machine": _processor(),
         "device": options.device,
         "threads": options.threads,
         "versions": {name: importlib.metadata.version(name) for name in packages},
         "limits": limits.machine(options.device),
         "rows": [],
+        "tables": {},
     }
     runner = Runner(options)
-    wanted = options.sections or report.TITLES
+    wanted = options.sections or sections
     for case in (
         progress := tqdm([c for c in all_cases() + memory_cases() if c.section in wanted])
     ):
         progress.set_description(f"{case.section}: {case.function} {case.label}")
         results["rows"].append({"case": dataclasses.asdict(case), "cells": runner.cells(case)})
+    for section, (title, peer, rows) in functions.SECTIONS.items():
+        if section in wanted and peer in packages and not (options.no_peers and peer != "torch"):
+            results["tables"][title] = list(tqdm(rows(runner.measure), section))
 
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "results.json").write_text(json.dumps(results, indent=1))
@@ -96,6 +114,7 @@ def main() -> None:
         report.plot(results, options.output / "speed.png")
     peak, bandwidth = results["limits"]["flops"] / 1e9, results["limits"]["bandwidth"] / 1e9
     print(f"{text}\nA peer's column is its time over ours; † marks both sides on one core.")
+    print(f"On {results['machine']}, with {options.threads} threads.")
     print(f"Limits: {peak:.0f} GFLOP/s, {bandwidth:.1f} GB/s. Written to {options.output}.")
 
 

@@ -77,10 +77,15 @@ def tables(results: Row) -> str:
             order = ["", "N × batch", "D", "ms", *PEERS]
             names = list(dict.fromkeys(name for row in rows for name in row))
             names.sort(key=lambda name: order.index(name) if name in order else len(order))
-            lines = [names, ["---"] * 2 + ["---:"] * (len(names) - 2)]
-            lines += [[row.get(name, "") for name in names] for row in rows]
-            text.append(f"### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines))
+            text.append(_table(title, names, rows))
+    text += [_table(title, list(rows[0]), rows) for title, rows in results["tables"].items()]
     return "\n".join(text)
+
+
+def _table(title: str, names: list[str], rows: list[dict[str, str]]) -> str:
+    lines = [names, ["---"] + ["---:"] * (len(names) - 1)]
+    lines += [[row.get(name, "") for name in names] for row in rows]
+    return f"### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def plot(results: Row, path: Path) -> None:

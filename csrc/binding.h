@@ -1,5 +1,5 @@
-// Reads a Job from the tuple that torch_utp/_backends/compiled.py builds. That one caller has
-// checked every shape, dtype and layout, so nothing is checked again.
+// Reads a Job from the tuple that torch_utp/_runtime/backends/compiled.py builds. That one caller
+// has checked every shape, dtype and layout, so nothing is checked again.
 #pragma once
 
 #include <pybind11/pybind11.h>
@@ -8,8 +8,8 @@
 
 namespace utp {
 
-// (kernel, is_double, batch, D, M, N, K, operands, info, determined, option, rtol), where an
-// operand is None or (address, four strides).
+// (kernel, is_double, batch, D, M, N, K, operands, info, determined, option, rtol), and for
+// complex matrices also (transposed, conjugated). An operand is None or (address, four strides).
 inline Job read_job(const pybind11::tuple& fields) {
   const auto integer = [](pybind11::handle tuple, int index) {
     return pybind11::handle(PyTuple_GET_ITEM(tuple.ptr(), index)).cast<std::int64_t>();
@@ -31,6 +31,8 @@ inline Job read_job(const pybind11::tuple& fields) {
   job.determined = reinterpret_cast<std::int32_t*>(integer(fields, 9));
   job.option = int(integer(fields, 10));
   job.rtol = fields[11].cast<double>();
+  job.is_complex = fields.size() > 12;
+  if (job.is_complex) job.transposed = integer(fields, 12), job.conjugated = integer(fields, 13);
   return job;
 }
 

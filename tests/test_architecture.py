@@ -56,16 +56,18 @@ def test_each_topic_has_its_calls_and_rules_in_the_usual_files(topic):
     assert {f"_linalg.{topic}.api", f"_linalg.{topic}.rules"} <= MODULES.keys()
 
 
-def test_the_core_includes_only_its_base_and_its_own_topic():
-    headers = list((Path(__file__).parents[1] / "csrc" / "core").glob("*/*.h"))
-    found = {
-        up for path in headers for up in re.findall(r'#include "\.\./(\w+)/', path.read_text())
-    }
-    assert found == {"base"}
+def test_includes_in_the_core_point_down():
+    order = ["base", *TOPICS]
+    edges = [
+        (path.parent.name, topic)
+        for path in (Path(__file__).parents[1] / "csrc" / "core").glob("*/*.h")
+        for topic in re.findall(r'#include "\.\./(\w+)/', path.read_text())
+    ]
+    assert edges and [(a, b) for a, b in edges if order.index(b) >= order.index(a)] == []
 
 
 @pytest.mark.parametrize("name", torch_utp.linalg.__all__)
 def test_help_describes_the_function_of_ordinary_tensors(name):
     text = getattr(torch_utp.linalg, name).__doc__
     assert not re.search(r"\(D, |\w\(t\)|coefficients of|torch_utp\.\w+` of", text)
-    assert text.startswith(("Compute ", "The ", "`solve` "))
+    assert text.startswith(("Compute ", "The ", "`"))

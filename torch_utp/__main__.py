@@ -10,6 +10,7 @@ import torch
 from . import __version__, _benchmark
 from ._linalg.blocked_backend import BLOCKED
 from ._runtime.backends import choice, cpu, cuda, nvrtc
+from ._runtime.backends.protocol import Backend
 from ._runtime.backends.selfcheck import SHAPES, first_mismatch
 
 # Each shape is compiled anew on a GPU. These take a thread, and a team.
@@ -35,7 +36,8 @@ def _check(gpus: Sequence[torch.device]) -> bool:
     print("Each backend against the blocked one on the CPU:")
     passed = True
     for device in (torch.device("cpu"), *gpus):
-        backends, shapes = choice.named(device.type), _GPU_SHAPES if device in gpus else SHAPES
+        backends: dict[str, Backend] = dict(choice.named(device.type))
+        shapes = _GPU_SHAPES if device in gpus else SHAPES
         if device in gpus:
             backends = {"blocked": BLOCKED} | ({"cuda": cuda.BEST} if backends else {})
         for name, backend in backends.items():

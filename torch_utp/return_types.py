@@ -67,3 +67,59 @@ class Lstsq(NamedTuple):
     residuals: Tensor
     rank: Tensor
     singular_values: Tensor
+
+
+class ResultEx(NamedTuple):
+    result: Tensor
+    info: Tensor
+
+
+class CholeskyEx(NamedTuple):
+    L: Tensor
+    info: Tensor
+
+
+class InvEx(NamedTuple):
+    inverse: Tensor
+    info: Tensor
+
+
+class SlogdetEx(NamedTuple):
+    sign: Tensor
+    logabsdet: Tensor
+    info: Tensor
+
+
+class EighGeneralizedEx(NamedTuple):
+    eigenvalues: Tensor
+    eigenvectors: Tensor
+    info: Tensor
+
+
+class SVDEx(NamedTuple):
+    U: Tensor
+    S: Tensor
+    Vh: Tensor
+    info: Tensor
+
+
+class PolarEx(NamedTuple):
+    U: Tensor
+    P: Tensor
+    info: Tensor
+
+
+class QRPivotedEx(NamedTuple):
+    Q: Tensor
+    R: Tensor
+    pivots: Tensor
+    rank: Tensor
+    info: Tensor
+
+
+class LstsqEx(NamedTuple):
+    solution: Tensor
+    residuals: Tensor
+    rank: Tensor
+    singular_values: Tensor
+    info: Tensor

@@ -11,34 +11,75 @@
 // the work of moving their matrices.
 #pragma once
 
+#include "base/on_complex.h"
+#include "cholesky/forward.h"
+#include "cholesky/pullback.h"
 #include "eigh/forward.h"
+#include "eigh/hermitian.h"
 #include "eigh/pullback.h"
+#include "functions/exponential.h"
+#include "functions/hermitian.h"
+#include "functions/polar.h"
+#include "lu/det.h"
+#include "lu/forward.h"
 #include "matmul/forward.h"
 #include "qr/forward.h"
 #include "qr/pullback.h"
+#include "svd/forward.h"
+#include "svd/pullback.h"
 
 namespace utp::UTP_TARGET {
 
 // Stands for a kernel's template where a value is needed.
-template <template <class, class> class Template>
+template <template <class, class> class Template, bool kComplex = false>
 struct KernelTag {
   template <class Team, class T>
   using For = Template<Team, T>;
 };
 
-template <class F>
+template <template <class, class> class Template>
+struct KernelTag<Template, true> {
+  template <class Team, class T>
+  using For = OnComplex<Template, Team, T>;
+};
+
+// The kernels from Kernel::kDet on, and all complex ones, need a team whose granule is 1.
+template <bool kComplex = false, class F>
 constexpr auto with_kernel(Kernel kernel, F f) {
   switch (kernel) {
     case Kernel::kQr:
-      return f(KernelTag<Qr>());
+      return f(KernelTag<Qr, kComplex>());
     case Kernel::kQrPullback:
-      return f(KernelTag<QrPullback>());
+      return f(KernelTag<QrPullback, kComplex>());
     case Kernel::kEigh:
-      return f(KernelTag<Eigh>());
+      if constexpr (kComplex)
+        return f(KernelTag<HermitianEigh, true>());
+      else
+        return f(KernelTag<Eigh>());
     case Kernel::kMatmul:
-      return f(KernelTag<Matmul>());
+      return f(KernelTag<Matmul, kComplex>());
+    case Kernel::kCholesky:
+      return f(KernelTag<Cholesky, kComplex>());
+    case Kernel::kCholeskyPullback:
+      return f(KernelTag<CholeskyPullback, kComplex>());
+    case Kernel::kLu:
+      return f(KernelTag<Lu, kComplex>());
+    case Kernel::kDet:
+      return f(KernelTag<Det, kComplex>());
+    case Kernel::kSvd:
+      return f(KernelTag<Svd, kComplex>());
+    case Kernel::kSvdPullback:
+      return f(KernelTag<SvdPullback, kComplex>());
+    case Kernel::kFunction:
+      return f(KernelTag<HermitianFunction, kComplex>());
+    case Kernel::kExponential:
+      return f(KernelTag<Exponential, kComplex>());
+    case Kernel::kPolar:
+      return f(KernelTag<Polar, kComplex>());
+    case Kernel::kPolarPullback:
+      return f(KernelTag<PolarPullback, kComplex>());
     default:
-      return f(KernelTag<Resolvent>());
+      return f(KernelTag<Resolvent, kComplex>());
   }
 }
 

@@ -50,14 +50,19 @@ struct Target {
 const std::vector<Target>& targets() {
   static const std::vector<Target> found = [] {
     std::vector<Target> list;
-#ifdef UTP_X86_TARGETS
-    const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
-      list.push_back({"avx512", avx512::plan_float, avx512::plan_double});
-    if (has_avx2) list.push_back({"avx2", avx2::plan_float, avx2::plan_double});
+#define UTP_ADD(target) \
+  list.push_back({#target, target::plan_group<float, 0>, target::plan_group<double, 0>})
+#ifdef UTP_WITH_avx512
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw") &&
+        __builtin_cpu_supports("fma"))
+      UTP_ADD(avx512);
 #endif
-    list.push_back({"baseline", baseline::plan_float, baseline::plan_double});
+#ifdef UTP_WITH_avx2
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) UTP_ADD(avx2);
+#endif
+    UTP_ADD(baseline);
+#undef UTP_ADD
     return list;
   }();
   return found;
@@ -108,7 +113,9 @@ bool run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
                Question interrupted) {
   const Shape s = job.shape;
   // Offsets within one item's workspace are ints. No kernel holds more than eight series.
-  const double entries = (double(s.M) + s.N + 32) * (double(s.N) + s.K + 32);
+  const bool has_directions = job.kernel == Kernel::kFunction || job.kernel == Kernel::kExponential;
+  const double sets = has_directions ? std::ldexp(1, s.K - 1) : 1, parts = 1 + job.is_complex;
+  const double entries = (double(s.M) + s.N + 32) * (double(s.N) + s.K + 32) * sets * parts;
   if (8 * (s.D + 1.0) * entries > std::numeric_limits<int>::max()) throw std::bad_alloc();
 
   const Target& target = targets().at(instruction_set);
@@ -116,8 +123,9 @@ bool run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
   const Plan plan = layout ? planner(job, *layout) : choose(job, planner, threads);
 
   // A chunk is some ten microseconds of work or more, which is what waking a thread costs.
-  const double group_cost =
-      s.D * (s.D + 3.0) * (s.M + 2.0) * (s.N + 2.0) * (s.K + 2.0) / (plan.group == 1 ? 4 : 1);
+  const double depth = has_directions ? 4 * sets * (s.N + 2.0) : s.K + 2.0;
+  const double group_cost = s.D * (s.D + 3.0) * (s.M + 2.0) * (s.N + 2.0) * depth * parts * parts /
+                            (plan.group == 1 ? 4 : 1);
   const std::int64_t groups = ceiling(job.batch, plan.group);
   // A large batch takes larger chunks, but none so long that an interrupt would have to wait.
   const double even = std::min(groups / (64.0 * threads), 1e8 / group_cost);

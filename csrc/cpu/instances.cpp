@@ -1,21 +1,19 @@
-// The kernels for one instruction set (UTP_TARGET) and one type (UTP_REAL). The build compiles this
-// file once for each pair. It uses no library code that the linker could share between them.
+// One group of kernels (UTP_GROUP) for one instruction set (UTP_TARGET) and one type (UTP_REAL).
+// The build compiles this file once for each triple. It uses no library code that the linker could
+// share between them.
 #include "../core/kernels.h"
 #include "across_io.h"
 #include "plan.h"
-#include "tiny.h"
-#include "tiny_io.h"
+#include "small.h"
 #include "within.h"
 #include "within_io.h"
-
-#define UTP_JOIN(a, b) a##b
-#define UTP_PLANNER(type) UTP_JOIN(plan_, type)
 
 namespace utp::UTP_TARGET {
 namespace {
 
 using R = UTP_REAL;
 using P = Pack<R>;
+constexpr int kGroups = 3;
 
 template <class Tag, class Team, class T, class Io>
 void run_items(const Job& job, Shape shape, Schedule& schedule, void* fast, void* rare) {
@@ -24,7 +22,7 @@ void run_items(const Job& job, Shape shape, Schedule& schedule, void* fast, void
   Lookahead ahead(schedule);
   while (schedule.advance())
     for (std::int64_t item = schedule.begin; item < schedule.end; item += sizeof(T) / sizeof(R))
-      kernel.run(Team{{}, ahead}, Io{job, item, ahead}, job);
+      kernel.run(Team{SerialTeam<T>(), ahead}, Io{job, item, ahead}, job);
 }
 
 template <class Tag, class Team, class T, class Io>
@@ -32,16 +30,40 @@ void run_any_size(const Job& job, Schedule& schedule, void* fast, void* rare) {
   run_items<Tag, Team, T, Io>(job, job.shape, schedule, fast, rare);
 }
 
+template <class Tag, template <class, class> class... Templates>
+constexpr bool kIsReal = (std::is_same_v<Tag, KernelTag<Templates>> || ...);
+template <class Tag, template <class, class> class... Templates>
+constexpr bool kIsOnComplex = (std::is_same_v<Tag, KernelTag<Templates, true>> || ...);
+
+template <class Tag>
+constexpr bool kIsOnReals = true;
+template <template <class, class> class Template>
+constexpr bool kIsOnReals<KernelTag<Template, true>> = false;
+
+template <class Tag>
+struct Traits {
+  static constexpr bool kIsTiny = kIsReal<Tag, Qr, QrPullback, Eigh, Resolvent, Matmul>;
+  static constexpr bool kIsSmall = kIsOnReals<Tag> || kIsOnComplex<Tag, Qr, HermitianEigh>;
+  static constexpr int kGroup = kIsTiny ? 0 : kIsOnReals<Tag> ? 1 : 2;
+  static constexpr int kLargestUnrolled = kIsTiny ? kLargestTiny : kIsSmall ? kLargestSmall : 0;
+  static constexpr bool kHasWithin = kIsTiny || kIsReal<Tag, Cholesky, CholeskyPullback, Lu>;
+  static constexpr bool kHasOwnK = kIsReal<Tag, Lu, HermitianFunction, Exponential>;
+};
+
 template <class Tag, int N>
 __attribute__((flatten, nonnull)) void run_tiny(const Job& job, Schedule& schedule, void* fast,
                                                 void* rare) {
-  run_items<Tag, TinyTeam<R, N>, P, TinyIo<R, N>>(job, {job.shape.D, N, N, N}, schedule, fast,
-                                                  rare);
+  const Shape shape = {job.shape.D, N, N, Traits<Tag>::kHasOwnK ? job.shape.K : N};
+  using Small = SmallIo<R, N, !kIsOnReals<Tag>>;
+  if constexpr (Traits<Tag>::kIsTiny)
+    run_items<Tag, TinyTeam<R, N>, P, TinyIo<R, N>>(job, shape, schedule, fast, rare);
+  else
+    run_items<Tag, SmallTeam<R, N>, P, Small>(job, shape, schedule, fast, rare);
 }
 
 template <class Tag, int N = 2>
 decltype(Plan::run) tiny_run(int size) {
-  if constexpr (N < kLargestTiny)
+  if constexpr (N < Traits<Tag>::kLargestUnrolled)
     if (size > N) return tiny_run<Tag, N + 1>(size);
   return run_tiny<Tag, N>;
 }
@@ -53,20 +75,34 @@ Plan plan_for(const Job& job, decltype(Plan::run) run) {
   return {run, int(sizeof(T) / sizeof(R)), space.fast.used * kBytes, space.rare.used * kBytes};
 }
 
-}  // namespace
-
-Plan UTP_PLANNER(UTP_REAL)(const Job& job, Layout layout) {
-  return with_kernel(job.kernel, [&](auto tag) {
-    using Tag = decltype(tag);
+template <class Tag>
+Plan plan_kernel(const Job& job, [[maybe_unused]] Layout layout) {
+  using Own = Traits<Tag>;
+  if constexpr (Own::kHasWithin)
     if (layout == Layout::kWithin)
       return plan_for<Tag, WithinTeam<R>, R>(job, run_any_size<Tag, WithinTeam<R>, R, WithinIo<R>>);
 #ifdef UTP_TINY_SIZES
-    const Shape s = job.shape;
-    if (s.M == s.N && s.K == s.N && s.N >= 2 && s.N <= kLargestTiny)
+  const Shape s = job.shape;
+  if constexpr (Own::kLargestUnrolled > 0)
+    if (s.M == s.N && (Own::kHasOwnK || s.K == s.N) && s.N >= 2 && s.N <= Own::kLargestUnrolled)
       return plan_for<Tag, AcrossTeam<R>, P>(job, tiny_run<Tag>(s.N));
 #endif
-    return plan_for<Tag, AcrossTeam<R>, P>(job, run_any_size<Tag, AcrossTeam<R>, P, AcrossIo<R>>);
-  });
+  return plan_for<Tag, AcrossTeam<R>, P>(job, run_any_size<Tag, AcrossTeam<R>, P, AcrossIo<R>>);
+}
+
+}  // namespace
+
+template <>
+Plan plan_group<R, UTP_GROUP>(const Job& job, Layout layout) {
+  const auto plan = [&](auto tag) {
+    if constexpr (Traits<decltype(tag)>::kGroup == UTP_GROUP)
+      return plan_kernel<decltype(tag)>(job, layout);
+    else
+      return Plan{};
+  };
+  const Plan found =
+      job.is_complex ? with_kernel<true>(job.kernel, plan) : with_kernel(job.kernel, plan);
+  return found.run ? found : plan_group<R, (UTP_GROUP + 1) % kGroups>(job, layout);
 }
 
 }  // namespace utp::UTP_TARGET

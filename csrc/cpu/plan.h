@@ -17,9 +17,11 @@ struct Plan {
 
 using Planner = Plan(const Job& job, Layout layout);
 
-#define UTP_DECLARE_TARGET(target) \
-  namespace target {               \
-  Planner plan_float, plan_double; \
+// The kernels are compiled in groups. One that lacks the job's kernel asks the next.
+#define UTP_DECLARE_TARGET(target)                \
+  namespace target {                              \
+  template <class R, int Group>                   \
+  Plan plan_group(const Job& job, Layout layout); \
   }
 UTP_DECLARE_TARGET(baseline)
 UTP_DECLARE_TARGET(avx2)

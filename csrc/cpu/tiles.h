@@ -12,8 +12,7 @@ struct Tiles {
   static constexpr int kSpan = sizeof(Pack<Real<T>>) / sizeof(T);
   static constexpr int kRows = kTileRows, kParts = kRegisters == 32 ? 4 : 3;
 
-  // This is inlined where the product is described, so only the tiles in use are compiled.
-  __attribute__((always_inline)) static void multiply(const Product<T>& p, Lookahead& ahead) {
+  static void multiply(const Product<T>& p, Lookahead& ahead) {
     if (p.structure & kUpperRight)
       p.subtract ? cover<Skip::kFalling, true>(p, ahead) : cover<Skip::kFalling, false>(p, ahead);
     else if (p.structure & kLowerRight)

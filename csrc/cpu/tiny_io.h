@@ -25,7 +25,7 @@ struct TinyIo : AcrossIo<R> {
     m == 1 ? store_items<N>(to, from.data) : store_items<N * N>(to, from.data);
   }
 
- private:
+ protected:
   // If a pack of items with S numbers fits into the registers twice, it moves in one piece.
   template <int S>
   static constexpr bool kFits = 2 * S < kRegisters;

@@ -2,9 +2,13 @@
 #pragma once
 
 #include "../core/base/team.h"
-#include "tiles.h"
+#include "lookahead.h"
 
 namespace utp::UTP_TARGET {
+
+// In products.cpp, for numbers, packs and complex packs.
+template <class T>
+void multiply_in_tiles(const Product<T>& product, Lookahead& ahead);
 
 // If T is a pack, lane i of every register belongs to matrix i. If T is a number, a register holds
 // neighbouring entries of a row, and rows are padded to whole registers.
@@ -58,7 +62,7 @@ struct VectorTeam : SerialTeam<T> {
 
   __attribute__((always_inline)) void multiply(const Product<T>& product) const {
     ahead.before_product(product.terms);
-    Tiles<T>::multiply(product, ahead);
+    multiply_in_tiles(product, ahead);
   }
 
  private:
@@ -75,5 +79,12 @@ template <class R>
 using AcrossTeam = VectorTeam<Pack<R>>;
 template <class R>
 using WithinTeam = VectorTeam<R>;
+
+// For every team of packs.
+template <class Team, class R>
+void multiply_complex(const Team& team, const Product<Complex<Pack<R>>>& product) {
+  team.ahead.before_product(product.terms);
+  multiply_in_tiles(product, team.ahead);
+}
 
 }  // namespace utp::UTP_TARGET

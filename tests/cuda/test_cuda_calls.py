@@ -105,8 +105,8 @@ def test_a_batch_of_tall_thin_matrices_stays_in_the_kernels(gpu, rows, monkeypat
 def test_capture_keeps_eigh_of_any_size_in_the_kernels(gpu):
     gpu.capturing = True
     A = torch.empty(2, 1, 100, 100)
-    assert choice.backend_for("eigh", A, None) is cuda.BEST
-    assert choice.backend_for("matmul", A, None, 100) is None
+    assert choice.compiled_for("eigh", A) is cuda.BEST
+    assert choice.compiled_for("matmul", A, 100) is None
 
 
 @pytest.mark.parametrize("call", range(1, 6))

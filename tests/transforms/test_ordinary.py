@@ -48,3 +48,34 @@ def test_gradcheck(backend):
 def test_a_vector_is_refused(function):
     with pytest.raises(ValueError, match=r"got shape \(3,\)"):
         function(torch.ones(3))
+
+
+def test_out_is_filled_and_returned():
+    A = torch.randn(4, 3, 2)
+    Q, R = torch.empty(0, dtype=torch.float64), torch.empty(4, 2, 2)
+    results = linalg.qr(A, out=(Q, R))
+    assert results.Q is Q and results.R is R
+    torch.testing.assert_close(Q.float() @ R, A)
+    with pytest.warns(UserWarning, match="resized"):
+        assert linalg.svdvals(A, out=R) is R and R.shape == (4, 2)
+    torch.testing.assert_close(R, torch.linalg.svdvals(A))
+
+
+def test_an_out_that_cannot_serve_is_left_alone():
+    A, out = torch.eye(2), torch.zeros(2, 2)
+    with pytest.raises(RuntimeError, match="automatic differentiation"):
+        linalg.inv(A.clone().requires_grad_(), out=out)
+    with pytest.raises(RuntimeError, match="cannot hold"):
+        linalg.qr(A, out=(out, out.int()))
+    with pytest.raises(TypeError, match="a tuple of 2 tensors"):
+        linalg.qr(A, out=out)
+    assert not out.any()
+
+
+@pytest.mark.parametrize(
+    ("A", "kind"), [(torch.ones(2, 3), ValueError), (torch.ones(2, 2).long(), TypeError)]
+)
+def test_a_bad_argument_is_also_a_runtime_error(A, kind):
+    with pytest.raises(RuntimeError) as caught:
+        linalg.inv(A)
+    assert isinstance(caught.value, kind)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from .._runtime import checks
+from .._runtime.out import written_to
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -27,10 +28,21 @@ _REWORDINGS = {
 _NOTE = "This form takes ordinary tensors. What is said of series holds when `jet` runs it."
 
 
-def on_ordinary_tensors(function: Callable[_P, _R], vectors: bool = False) -> Callable[_P, _R]:
+class ArgumentTypeError(TypeError, RuntimeError):
+    """torch raises a RuntimeError for a bad argument, so these two are caught as one too."""
+
+
+class ArgumentValueError(ValueError, RuntimeError):
+    pass
+
+
+_LIKE_TORCH = {TypeError: ArgumentTypeError, ValueError: ArgumentValueError}
+
+
+def on_ordinary_tensors(function: Callable[_P, _R], vectors: bool = False) -> Callable[..., _R]:
     """A member of `torch_utp.linalg`. With ``vectors``, B may have a single axis.
 
-    Like torch's own functions, it honours __torch_function__.
+    Like torch's own functions, it honours __torch_function__ and takes ``out``.
     """
     title = f"linalg.{function.__name__}"
     operands = [name for name in inspect.signature(function).parameters if name in OPERANDS]
@@ -44,18 +56,34 @@ def on_ordinary_tensors(function: Callable[_P, _R], vectors: bool = False) -> Ca
             )
         return X.unsqueeze(0)
 
-    @functools.wraps(function)
-    def public(*args: Any, **kwargs: Any) -> Any:
-        given = (*args, *kwargs.values())
-        if has_torch_function(given):
-            return handle_torch_function(public, given, *args, **kwargs)
+    def call(*args: Any, **kwargs: Any) -> Any:
         args = (*map(lifted, operands, args), *args[len(operands) :])
-        kwargs = {name: lifted(name, X) if name in operands else X for name, X in kwargs.items()}
+        if kwargs:
+            kwargs = {
+                name: lifted(name, X) if name in operands else X for name, X in kwargs.items()
+            }
         result: Any = function(*args, **kwargs)
         if isinstance(result, Tensor):
             return result.squeeze(0)
         return type(result)(*[_value(X) for X in result])
 
+    @functools.wraps(function)
+    def public(*args: Any, out: Any = None, **kwargs: Any) -> Any:
+        if out is not None:
+            return written_to(title, out, public(*args, **kwargs))
+        given = (*args, *kwargs.values())
+        if has_torch_function(given):
+            return handle_torch_function(public, given, *args, **kwargs)
+        try:
+            return call(*args, **kwargs)
+        except (TypeError, ValueError) as error:
+            if (kind := _LIKE_TORCH.get(type(error))) is None:
+                raise
+            raise kind(*error.args).with_traceback(error.__traceback__) from None
+
+    signature = inspect.signature(function)
+    keyword = inspect.Parameter("out", inspect.Parameter.KEYWORD_ONLY, default=None)
+    public.__signature__ = signature.replace(parameters=[*signature.parameters.values(), keyword])  # type: ignore[attr-defined]
     text = inspect.getdoc(function) or ""
     for pattern, replacement in _REWORDINGS.items():
         text = re.sub(pattern, replacement, text)

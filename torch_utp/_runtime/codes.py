@@ -5,13 +5,17 @@ They are plain ints, not enums, because they pass through operator schemas.
 
 
 class Status:
-    """Bits of a matrix's ``info``. The last two are only set when the caller will report them."""
+    """Bits of a matrix's ``info``. UNSYMMETRIC and TIED are only set when they will be reported.
+
+    HARD leaves an item to a second pass.
+    """
 
     RANK_DEFICIENT = 1
     NOT_FINITE = 2
     NOT_CONVERGED = 4
     UNSYMMETRIC = 8
     TIED = 16
+    HARD = 32
 
 
 class Signs:
@@ -36,6 +40,16 @@ class Kernel:
     EIGH_BACKWARD = 3
     RESOLVE = 4
     MATMUL = 5
+    CHOLESKY = 6
+    CHOLESKY_PULLBACK = 7
+    LU = 8
+    DET = 9
+    SVD = 10
+    SVD_PULLBACK = 11
+    FUNCTION = 12
+    EXPONENTIAL = 13
+    POLAR = 14
+    POLAR_PULLBACK = 15
 
 
 class Read:
@@ -45,6 +59,25 @@ class Read:
     CHECKED_SYMMETRIC_PART = 1
     LOWER = 2
     UPPER = 3
+
+
+class Form:
+    """Bits that describe the matrix of a linear system. JUDGED asks whether it is singular."""
+
+    LOWER = 1
+    UPPER = 2
+    TRIANGULAR = LOWER | UPPER
+    UNIT_DIAGONAL = 4
+    JUDGED = 8
+
+
+class Use:
+    """What a decomposition is for. csrc/core/svd/forward.h describes each."""
+
+    SERIES = 0
+    FACTORS = 1
+    FULL_RANK = 2
+    ROTATION = 3
 
 
 # The value of rtol that selects the default rule.

@@ -1,8 +1,10 @@
 """Turning per-matrix status into errors and warnings."""
 
+import contextlib
 import sys
 import threading
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
 
@@ -46,8 +48,43 @@ _WARNINGS = {
 }
 
 
+class _Part(threading.local):
+    # For each second pass that is running: its items, and the shape of the batch around them.
+    levels: tuple[tuple[Tensor, torch.Size], ...] = ()
+
+
+_part = _Part()
+
+
+@contextlib.contextmanager
+def only(items: Tensor, batch: torch.Size) -> Iterator[None]:
+    """While only these items of a batch are computed, name them by their places in it."""
+    before = _part.levels
+    _part.levels = (items, batch), *before
+    try:
+        yield
+    finally:
+        _part.levels = before
+
+
+def _in_whole_batch(marked: Tensor) -> Tensor:
+    for items, batch in _part.levels:
+        if marked.numel() == len(items):
+            marked = marked.new_zeros(batch.numel()).index_put_((items,), marked.flatten())
+            marked = marked.view(batch)
+    return marked
+
+
+def failure(text: str, failed: Tensor, status: int = Status.RANK_DEFICIENT) -> Exception:
+    """A LinAlgError that holds the ``info`` of the items that it is about."""
+    error = torch.linalg.LinAlgError(text)
+    error._info = _in_whole_batch(failed).int() * status
+    return error
+
+
 def where(failed: Tensor) -> str:
     """Name the first True item of a mask of the batch's shape."""
+    failed = _in_whole_batch(failed)
     if failed.dim() == 0:
         return "the matrix"
     items = failed.nonzero()
@@ -98,12 +135,12 @@ def report(function: str, info: Tensor) -> None:
         if marked.any():
             text = f"torch_utp.{function}: {message.format(where=where(marked))}"
             if bit in _ERRORS:
-                raise torch.linalg.LinAlgError(text)
+                raise failure(text, marked, bit)
             warn(text)
 
 
 def refuse(function: str, failed: Tensor, like: Tensor, message: str) -> None:
     """Raise if ``failed`` marks an item of the matrix polynomial ``like``."""
     if failed.any():
-        text = message.format(where=where(failed.reshape(like.shape[1:-2])))
-        raise torch.linalg.LinAlgError(f"torch_utp.{function}: {text}")
+        failed = failed.reshape(like.shape[1:-2])
+        raise failure(f"torch_utp.{function}: {message.format(where=where(failed))}", failed)

@@ -26,6 +26,8 @@ UTP_THRESHOLD(kSeriesIsolation, 32, 32)
 UTP_THRESHOLD(kTieMargin, 0x1p6, 0x1p13)
 // About eps^(1/6): the weight of terms that reach a block through rounding alone.
 UTP_THRESHOLD(kNoiseShare, 0x1p-4, 0x1p-9)
+// The relative error of an exponential is about eps ‖A‖. At this inverse norm it leaves five bits.
+UTP_THRESHOLD(kWorstExponential, 0x1p-18, 0x1p-47)
 // A sum over M rows is off by kLeastRoundings + √M + M / kAlikeRows roundings: errors grow like the
 // root of its length if they are random, and in proportion to it if the entries are all alike.
 UTP_THRESHOLD(kLeastRoundings, 4, 4)

@@ -20,6 +20,7 @@ class Thresholds(NamedTuple):
     series_isolation: float
     tie_margin: float
     noise_share: float
+    worst_exponential: float
     least_roundings: float
     alike_rows: float
 

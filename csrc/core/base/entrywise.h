@@ -6,14 +6,15 @@
 
 namespace utp::UTP_TARGET {
 
-// The type of a strip's values.
+// The type of a strip's values, and of its real numbers.
 #define UTP_VALUE(strip) typename decltype(strip)::Value
+#define UTP_PART(strip) Part<UTP_VALUE(strip)>
 
 // sizes[j] = the largest magnitude in column j of X[0], ..., X[D-1]; infinite if one is NaN.
 template <class Team, class T>
-UTP_FN void column_sizes(const Team& team, int D, int m, int n, View<T> X, T* sizes) {
+UTP_FN void column_sizes(const Team& team, int D, int m, int n, View<T> X, Part<T>* sizes) {
   team.strips(0, n, [=](auto strip) {
-    auto size = all<UTP_VALUE(strip)>(0);
+    auto size = all<UTP_PART(strip)>(0);
     for (int d = 0; d < D; ++d)
       for (int i = 0; i < m; ++i) size = grow(size, strip.load(X[d].row(i)));
     strip.store(sizes, size);
@@ -30,22 +31,21 @@ UTP_FN T largest(const Team& team, int n, const T* x) {
 }
 
 template <class Team, class T>
-UTP_FN T largest(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
+UTP_FN Part<T> largest(const Team& team, int D, int m, int n, View<T> X, Part<T>* scratch) {
   column_sizes(team, D, m, n, X, scratch);
   return largest(team, n, scratch);
 }
 
-// Where X[0], ..., X[D-1] hold a NaN or an infinity: zero times such an entry is NaN.
+// Where X[0], ..., X[D-1] hold a NaN or an infinity.
 template <class Team, class T>
-UTP_FN Mask<T> not_finite(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
+UTP_FN Mask<T> not_finite(const Team& team, int D, int m, int n, View<T> X, Part<T>* scratch) {
   team.strips(0, n, [=](auto strip) {
-    const auto zero = all<UTP_VALUE(strip)>(0);
-    auto sum = zero;
+    auto sum = all<UTP_PART(strip)>(0);
     for (int d = 0; d < D; ++d)
-      for (int i = 0; i < m; ++i) sum = madd(strip.load(X[d].row(i)), zero, sum);
+      for (int i = 0; i < m; ++i) sum = taint(sum, strip.load(X[d].row(i)));
     strip.store(scratch, sum);
   });
-  T sum = scratch[0];
+  Part<T> sum = scratch[0];
   for (int j = 1; j < n; ++j) sum = sum + scratch[j];
   team.sync();
   return !(sum == sum);
@@ -65,10 +65,10 @@ UTP_FN void copy(const Team& team, int m, int n, View<T> from, View<T> to) {
   });
 }
 
-// A backend may overload this and the next two for a team.
+// The conjugate transpose. A backend may overload this and the next two for a team.
 template <class Team, class T>
 UTP_FN void transpose(const Team& team, int n, View<T> from, View<T> to) {
-  team.each(n, n, [&](int i, int j) { to(i, j) = from(j, i); });
+  team.each(n, n, [&](int i, int j) { to(i, j) = conjugate(from(j, i)); });
 }
 
 template <class Team, class T>
@@ -76,16 +76,60 @@ UTP_FN void clear_lower(const Team& team, int n, View<T> X) {
   team.each_lower(n, [&](int i, int j) { X(i, j) = all<T>(0); });
 }
 
-// Copies the upper triangle into the lower.
+// Makes X the Hermitian matrix with its upper triangle.
 template <class Team, class T>
 UTP_FN void mirror(const Team& team, int n, View<T> X) {
-  team.each_lower(n, [&](int i, int j) { X(i, j) = X(j, i); });
+  team.each_lower(n, [&](int i, int j) { X(i, j) = conjugate(X(j, i)); });
+  if constexpr (kIsComplex<T>) team.each(n, [&](int i) { X(i, i) = T(X(i, i).re); });
+}
+
+// Every (i, j) with i <= j < n.
+template <class Team, class F>
+UTP_FN void each_upper(const Team& team, int n, F f) {
+  team.each_lower(n + 1, [&](int j, int i) { f(i, j - 1); });
+}
+
+// X = Xᴴ
+template <class Team, class T>
+UTP_FN void take_adjoint(const Team& team, int n, View<T> X) {
+  each_upper(team, n, [&](int i, int j) {
+    const T upper = X(i, j);
+    X(i, j) = conjugate(X(j, i)), X(j, i) = conjugate(upper);
+  });
+}
+
+template <class Lanes, class T>
+UTP_FN void exchange_where(Lanes lanes, T& a, T& b) {
+  const T old = a;
+  a = select(lanes, b, a), b = select(lanes, old, b);
+}
+
+// An operand that is left out is zero.
+template <class Team, class Io, class T>
+UTP_FN void load_or_clear(const Team& team, const Io& io, const Job& job, int operand, int d, int m,
+                          int n, View<T> to) {
+  if (job.operands[operand].data != nullptr)
+    io.load(operand, d, m, n, to);
+  else
+    team.each(m, n, [&](int i, int j) { to(i, j) = all<T>(0); });
+}
+
+// Sets entry (i, j) of a Hermitian matrix, and its mirror image.
+template <class T>
+UTP_FN void set_both(View<T> X, int i, int j, T x) {
+  X(i, j) = x;
+  X(j, i) = kIsComplex<T> && i == j ? T(real_part(x)) : conjugate(x);
+}
+
+template <class T>
+UTP_FN T not_a_number() {
+  return from_parts<T>(all<Part<T>>(NAN), all<Part<T>>(NAN));
 }
 
 template <class Team, class T>
 UTP_RARE void fill_with_nan(const Team& team, Mask<T> bad, int D, int m, int n, View<T> X) {
   for (int d = 0; d < D; ++d)
-    team.each(m, n, [&](int i, int j) { X[d](i, j) = select(bad, all<T>(NAN), X[d](i, j)); });
+    team.each(m, n, [&](int i, int j) { X[d](i, j) = select(bad, not_a_number<T>(), X[d](i, j)); });
 }
 
 // Makes D coefficients NaN where `bad`.
@@ -95,7 +139,8 @@ UTP_FN void spoil(const Team& team, Mask<T> bad, int D, int m, int n, View<T> X)
 }
 
 template <class Team, class T>
-UTP_RARE void spoil_from_overflow(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
+UTP_RARE void spoil_from_overflow(const Team& team, int D, int m, int n, View<T> X,
+                                  Part<T>* scratch) {
   Mask<T> overflow = nowhere<T>();
   for (int d = 0; d < D; ++d) {
     overflow = not_finite(team, 1, m, n, X[d], scratch) || overflow;
@@ -106,10 +151,30 @@ UTP_RARE void spoil_from_overflow(const Team& team, int D, int m, int n, View<T>
 // Returns where a series has overflowed, which its last coefficient shows. There, all coefficients
 // from the first that is not finite become NaN, for their finite entries cannot be trusted.
 template <class Team, class T>
-UTP_FN Mask<T> check_overflow(const Team& team, int D, int m, int n, View<T> X, T* scratch) {
+UTP_FN Mask<T> check_overflow(const Team& team, int D, int m, int n, View<T> X, Part<T>* scratch) {
   const Mask<T> overflow = not_finite(team, 1, m, n, X[D - 1], scratch);
   if (any(overflow)) spoil_from_overflow(team, D, m, n, X, scratch);
   return overflow;
+}
+
+// The diagonal of X[0]ᴴ Y[0] + X[1]ᴴ Y[-1] + ..., in one strip of matrices with m rows.
+template <class Strip, class T>
+UTP_FN typename Strip::Value column_dots(Strip strip, int m, View<T> X, View<T> Y, int terms) {
+  auto sum = all<typename Strip::Value>(0);
+  for (int k = 0; k < terms; ++k)
+    for (int i = 0; i < m; ++i)
+      sum = madd(conjugate(strip.load(X[k].row(i))), strip.load(Y[-k].row(i)), sum);
+  return sum;
+}
+
+// C −= X[0] diag(w[0]) + X[1] diag(w[-1]) + ..., in one strip.
+template <class Strip, class T, class Factor>
+UTP_FN void subtract_scaled(Strip strip, int m, View<T> C, View<T> X, View<Factor> w, int terms) {
+  for (int k = 0; k < terms; ++k) {
+    const auto factor = -strip.load(w[-k].data);
+    for (int i = 0; i < m; ++i)
+      strip.store(C.row(i), madd(strip.load(X[k].row(i)), factor, strip.load(C.row(i))));
+  }
 }
 
 // `status` where `mask` holds, and `otherwise` elsewhere.

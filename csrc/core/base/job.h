@@ -1,16 +1,42 @@
-// One call of a kernel on a whole batch. torch_utp/_backends/compiled.py fills it in.
+// One call of a kernel on a whole batch. torch_utp/_runtime/backends/compiled.py fills it in.
 #pragma once
 
 #include <cstdint>
 
 namespace utp {
 
-enum class Kernel { kQr, kQrPullback, kEigh, kEighBackward, kResolve, kMatmul };
-
-// These three agree with torch_utp/_backends/codes.py.
-enum Status { kRankDeficient = 1, kNotFinite = 2, kNotConverged = 4, kUnsymmetric = 8, kTied = 16 };
+// All of these agree with torch_utp/_runtime/codes.py.
+enum class Kernel {
+  kQr,
+  kQrPullback,
+  kEigh,
+  kEighBackward,
+  kResolve,
+  kMatmul,
+  kCholesky,
+  kCholeskyPullback,
+  kLu,
+  kDet,
+  kSvd,
+  kSvdPullback,
+  kFunction,
+  kExponential,
+  kPolar,
+  kPolarPullback
+};
+// kHard leaves an item, whose results then mean nothing, to a second pass.
+enum Status {
+  kRankDeficient = 1,
+  kNotFinite = 2,
+  kNotConverged = 4,
+  kUnsymmetric = 8,
+  kTied = 16,
+  kHard = 32
+};
 enum class Signs { kLapack, kPositive };
 enum class Read { kSymmetricPart, kCheckedSymmetricPart, kLower, kUpper };
+enum Form { kLowerTriangle = 1, kUpperTriangle = 2, kUnitDiagonal = 4, kJudged = 8 };
+enum class Use { kSeries, kFactors, kFullRank, kRotation };
 
 // A tensor of shape (D, batch, rows, columns), with strides in elements and of any sign. A vector
 // is one row. `data` is null for an operand that is left out.
@@ -19,7 +45,7 @@ struct Operand {
   std::int64_t coefficient, item, row, column;
 };
 
-// The first operand is M×N, and only the product uses K: it is (M×N)(N×K).
+// The first operand is M×N. K is N, or what the kernel says.
 struct Shape {
   int D, M, N, K;
 };
@@ -29,11 +55,15 @@ struct Job {
   bool is_double;
   std::int64_t batch;
   Shape shape;
-  Operand operands[6];       // in the order that each kernel lists, results last
+  Operand operands[8];       // in the order that each kernel lists, results last
   std::int32_t* info;        // (batch), or null
   std::int32_t* determined;  // (batch, N), or null
-  int option;                // Signs for QR, Read for eigh
-  double rtol;               // negative for the default rule
+  int option;                // Signs, Read, Form or Use
+  double rtol;               // negative for the default rule; the exponent of a power
+  // Strides count real numbers, and the rows of a complex operand are dense. A bit for each operand
+  // says that the kernel is to take its transpose, if it is square, or its conjugate.
+  bool is_complex;
+  unsigned transposed, conjugated;
 };
 
 }  // namespace utp

@@ -8,12 +8,14 @@ namespace utp::UTP_TARGET {
 
 // What a product may skip. The zeros of a triangular factor must be stored all the same, because a
 // team may work in tiles. With kUpperResult, what lands below the diagonal is unspecified.
+// kAdjoint conjugates the left factor, which is given transposed.
 enum Structure : unsigned {
   kFull = 0,
   kUpperLeft = 1,
   kUpperRight = 2,
   kLowerRight = 4,
-  kUpperResult = 8
+  kUpperResult = 8,
+  kAdjoint = 16
 };
 
 // C = start ± (A[0] B[0] + A[1] B[-1] + ...), one coefficient of a convolution.
@@ -60,8 +62,10 @@ struct Product {
     T sum = has_start ? start(i, j) : all<T>(0);
     for (int term = 0; term < terms; ++term) {
       const View<T> left = A[term], right = B[-term];
-      for (int k = first(i, j); k < last(j + 1); ++k)
-        sum = madd(subtract ? -left(i, k) : left(i, k), right(k, j), sum);
+      for (int k = first(i, j); k < last(j + 1); ++k) {
+        const T a = structure & kAdjoint ? conjugate(left(i, k)) : left(i, k);
+        sum = madd(subtract ? -a : a, right(k, j), sum);
+      }
     }
     C(i, j) = sum;
   }

@@ -21,7 +21,7 @@ template <>
 struct Format<double> {
   using Real = double;
   using Bits = std::int64_t;
-  static constexpr double kEps = 0x1p-52, kTiny = 0x1p-1022;
+  static constexpr double kEps = 0x1p-52, kTiny = 0x1p-1022, kLargestOrder = 1022;
   static constexpr Bits kExponent = 0x7ff0000000000000, kOne = 0x3ff0000000000000;
 };
 
@@ -29,14 +29,26 @@ template <>
 struct Format<float> {
   using Real = float;
   using Bits = std::int32_t;
-  static constexpr float kEps = 0x1p-23f, kTiny = 0x1p-126f;
+  static constexpr float kEps = 0x1p-23f, kTiny = 0x1p-126f, kLargestOrder = 126;
   static constexpr Bits kExponent = 0x7f800000, kOne = 0x3f800000;
 };
 
 template <class T>
 using Real = typename Format<T>::Real;
-template <class T>
-using Mask = decltype(T() < T());
+
+template <class S>
+struct Field {
+  using Part = S;
+  static constexpr bool kIsComplex = false;
+};
+
+// The type of the real and imaginary parts.
+template <class S>
+using Part = typename Field<S>::Part;
+template <class S>
+constexpr bool kIsComplex = Field<S>::kIsComplex;
+template <class S>
+using Mask = decltype(Part<S>() < Part<S>());
 
 template <class To, class From>
 UTP_FN To bit_cast(const From& from) {
@@ -98,7 +110,7 @@ UTP_FN T all(Number value) {
 
 template <class T>
 UTP_FN Mask<T> nowhere() {
-  return all<T>(0) > all<T>(0);
+  return all<Part<T>>(0) > all<Part<T>>(0);
 }
 
 template <class T>

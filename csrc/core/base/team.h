@@ -20,8 +20,15 @@ struct Column {
   using Value = T;
   int begin, end;
 
-  UTP_FN T load(const T* row) const { return row[begin]; }
-  UTP_FN void store(T* row, T x) const { row[begin] = x; }
+  // Beside complex matrices, a row may be real.
+  template <class X>
+  UTP_FN X load(const X* row) const {
+    return row[begin];
+  }
+  template <class X>
+  UTP_FN void store(X* row, X x) const {
+    row[begin] = x;
+  }
   // A strip may reach into the padding, and back to a multiple of the granule. This is x in the
   // columns from `begin` on, and zero before them.
   UTP_FN T own(T x) const { return x; }

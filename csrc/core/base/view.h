@@ -4,7 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 
-#include "config.h"
+#include "complex.h"
 
 namespace utp::UTP_TARGET {
 
@@ -31,6 +31,13 @@ struct View {
   UTP_FN View transposed() const { return {data, column_stride, row_stride, step}; }
 };
 
+// The real matrix with each entry's parts side by side. X has unit column stride.
+template <class S>
+UTP_FN View<Part<S>> parts(View<S> X) {
+  constexpr int kParts = 1 + kIsComplex<S>;
+  return {reinterpret_cast<Part<S>*>(X.data), kParts * X.row_stride, 1, kParts * X.step};
+}
+
 // Hands out workspace. With a null base it only measures.
 template <class Team, class T>
 struct Arena {
@@ -46,6 +53,13 @@ struct Arena {
   }
   UTP_FN View<T> matrix(int rows, int columns) { return series(1, rows, columns); }
   UTP_FN T* vector(int n) { return series(1, 1, n).data; }
+
+  // Real numbers, whatever T is.
+  UTP_FN View<Part<T>> real_series(int D, int rows, int columns) {
+    return parts(series(D, rows, kIsComplex<T> ? (columns + 1) / 2 : columns));
+  }
+  UTP_FN View<Part<T>> real_matrix(int rows, int columns) { return real_series(1, rows, columns); }
+  UTP_FN Part<T>* real_vector(int n) { return real_series(1, 1, n).data; }
 };
 
 // Repeated eigenvalues take their workspace from `rare`, which may lie in slower memory.

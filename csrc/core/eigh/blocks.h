@@ -95,23 +95,4 @@ UTP_FN void inverse_gaps(const Team& team, int n, const T* w, const T* labels, V
   });
 }
 
-// The diagonal of X[0]ᵀ Y[0] + X[1]ᵀ Y[-1] + ..., in one strip.
-template <class Strip, class T>
-UTP_FN typename Strip::Value column_dots(Strip strip, int n, View<T> X, View<T> Y, int terms) {
-  auto sum = all<typename Strip::Value>(0);
-  for (int k = 0; k < terms; ++k)
-    for (int i = 0; i < n; ++i) sum = madd(strip.load(X[k].row(i)), strip.load(Y[-k].row(i)), sum);
-  return sum;
-}
-
-// C −= X[0] diag(w[0]) + X[1] diag(w[-1]) + ..., in one strip.
-template <class Strip, class T>
-UTP_FN void subtract_scaled(Strip strip, int n, View<T> C, View<T> X, View<T> w, int terms) {
-  for (int k = 0; k < terms; ++k) {
-    const auto factor = -strip.load(w[-k].data);
-    for (int i = 0; i < n; ++i)
-      strip.store(C.row(i), madd(strip.load(X[k].row(i)), factor, strip.load(C.row(i))));
-  }
-}
-
 }  // namespace utp::UTP_TARGET

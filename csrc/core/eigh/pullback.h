@@ -2,42 +2,47 @@
 //
 // Let [X] be the part of X inside the blocks of tied eigenvalues. The paper's pullback is
 //
-//   A_bar = sym((V diag(w_bar) + Z) Vᵀ),   Z = V (H ∘ Vᵀ V_bar).
+//   A_bar = sym((V diag(w_bar) + Z) Vᴴ),   Z = V (H ∘ Vᴴ V_bar).
 //
 // That sum over the other eigenvectors cancels badly beside a near tie. But Z is also the solution
-// of  Z diag(w) − A Z = V_bar − V M  and  [Vᵀ Z] = 0,  with M = [Vᵀ V_bar]. Lifting these costs the
+// of  Z diag(w) − A Z = V_bar − V M  and  [Vᴴ Z] = 0,  with M = [Vᴴ V_bar]. Lifting these costs the
 // same and keeps the blocks of columns apart. With Z_d = V0 Y and sums over 0 < k <= d,
 //
-//   Y = H0 ∘ V0ᵀ (V_bar_d + Σ (A_k Z_(d−k) − Z_(d−k) diag(w_k) − V_k M_(d−k))) − [Σ V_kᵀ Z_(d−k)].
+//   Y = H0 ∘ V0ᴴ (V_bar_d + Σ (A_k Z_(d−k) − Z_(d−k) diag(w_k) − V_k M_(d−k))) − [Σ V_kᴴ Z_(d−k)].
 #pragma once
 
 #include "blocks.h"
+#include "phases.h"
 #include "symmetric.h"
 
 namespace utp::UTP_TARGET {
 
 // Kernel::kResolve has no w_bar and returns Z. Kernel::kEighBackward may leave V_bar out.
-template <class Team, class T>
+// Complex items that are marked as tied are left to a second pass.
+template <class Team, class S>
 struct Resolvent {
+  using T = Part<S>;
   enum { kA, kW, kV, kWBar, kVBar, kResult };
 
   int D, n;
-  View<T> A, V, Z, H, w, rows;  // A[0] is scratch; Z starts as V_bar
-  View<T> diagonal, M;          // M's diagonal, and the rest of it
+  View<S> A, V, Z, C, rows;  // A[0] is scratch; Z starts as V_bar
+  View<T> H, w;              // H shares the place of C
+  View<S> diagonal, M;       // M's diagonal, and the rest of it
   T* labels;
 
-  UTP_FN Resolvent(Shape shape, Workspace<Team, T>& space)
+  UTP_FN Resolvent(Shape shape, Workspace<Team, S>& space)
       : D(shape.D),
         n(shape.N),
         A(space.fast.series(D, n, n)),
         V(space.fast.series(D, n, n)),
         Z(space.fast.series(D, n, n)),
-        H(space.fast.matrix(n, n)),
-        w(space.fast.series(D, 1, n)),
+        C(space.fast.matrix(n, n)),
         rows(space.fast.matrix(2, n)),
+        H(parts(C)),
+        w(space.fast.real_series(D, 1, n)),
         diagonal(space.fast.series(D, 1, n)),
-        M(space.rare.series(D, n, n)),
-        labels(space.fast.vector(n)) {}
+        M(space.rare.series(kIsComplex<S> ? 0 : D, n, n)),
+        labels(space.fast.real_vector(n)) {}
 
   template <class Io>
   UTP_FN void run(const Team& team, const Io& io, const Job& job) const {
@@ -45,14 +50,11 @@ struct Resolvent {
     for (int d = 0; d < D; ++d) {
       io.load(kW, d, 1, n, w[d]);
       io.load(kV, d, n, n, V[d]);
-      if (has_V_bar)
-        io.load(kVBar, d, n, n, Z[d]);
-      else
-        fill(team, n, n, Z[d], all<T>(0));
+      load_or_clear(team, io, job, kVBar, d, n, n, Z[d]);
       if (has_V_bar && d > 0) {
         T unused;
         io.load(kA, d, n, n, A[d]);
-        symmetrize(team, n, A[d], Read(job.option), rows, unused);
+        symmetrize(team, n, A[d], Read(job.option), parts(rows), unused);
       }
     }
     // By default only equal eigenvalues are tied, and the caller is told of those that nearly are.
@@ -63,12 +65,16 @@ struct Resolvent {
     for (int j = 1; j < n; ++j) doubtful = doubtful || w(0, j) - w(0, j - 1) <= doubt;
     const bool ties = label_blocks(team, n, w.data, threshold, labels);
     const bool looks = D == 1 && job.rtol < 0 && job.kernel == Kernel::kEighBackward;
+    if constexpr (kIsComplex<S>)
+      if (has_V_bar && job.kernel == Kernel::kEighBackward)
+        release_phases(team, D, n, V, Z, diagonal);
     if (has_V_bar) solve(team, ties, looks ? doubtful : nowhere<T>(), doubt);
 
     if (job.kernel == Kernel::kResolve) {
       for (int d = 0; d < D; ++d) io.store(kResult, d, n, n, Z[d]);
     } else {
-      const View<T> w_bar = w, Vt = A, C = H;
+      const View<T> w_bar = w;
+      const View<S> Vt = A;
       for (int d = 0; d < D; ++d) io.load(kWBar, d, 1, n, w_bar[d]);
       team.each(D, n, [&](int d, int j) { w_bar[d](0, j) = -w_bar[d](0, j); });
       for (int d = 0; d < D; ++d) {
@@ -76,9 +82,7 @@ struct Resolvent {
         transpose(team, n, V[d], Vt[d]);
         if (has_V_bar) {
           assign(team, C, {n, n, n, Z, Vt[d], kFull, d + 1});
-          team.each_lower(n, [&](int i, int j) {
-            C(i, j) = C(j, i) = madd(C(i, j), all<T>(0.5), C(j, i) * all<T>(0.5));
-          });
+          take_hermitian_part(team, n, C);
         } else {
           assign(team, C, {n, n, n, Z, Vt[d], kUpperResult, d + 1});
           mirror(team, n, C);
@@ -89,15 +93,17 @@ struct Resolvent {
     io.store_info(flag<T>(doubtful, kTied));
   }
 
-  UTP_FN void solve(const Team& team, bool ties, Mask<T> doubtful, T doubt) const {
-    const View<T> Y = A;
+  UTP_FN void solve(const Team& team, [[maybe_unused]] bool ties, [[maybe_unused]] Mask<T> doubtful,
+                    [[maybe_unused]] T doubt) const {
+    const View<S> Y = A;
     inverse_gaps(team, n, w.data, labels, H);
     // The last coefficient of M meets only V0, and H removes that term.
     for (int d = 0; d < D - 1; ++d) {
       team.strips(0, n, [&](auto strip) {
         strip.store(diagonal[d].data, column_dots(strip, n, V, Z[d], d + 1));
       });
-      if (ties) spare(*this).overlap_blocks(team, M[d], V, Z[d], d + 1);
+      if constexpr (!kIsComplex<S>)
+        if (ties) spare(*this).overlap_blocks(team, M[d], V, Z[d], d + 1);
     }
     for (int d = 0; d < D; ++d) {
       if (d > 0) {
@@ -107,24 +113,27 @@ struct Resolvent {
           subtract_scaled(strip, n, Z[d], V[1], diagonal[d - 1], d);
           strip.store(rows.data, column_dots(strip, n, V[1], Z[d - 1], d));
         });
-        if (ties) spare(*this).subtract_blocks(team, d);
+        if constexpr (!kIsComplex<S>)
+          if (ties) spare(*this).subtract_blocks(team, d);
       }
-      assign(team, Y, {n, n, n, V.transposed(), Z[d]});
-      if (any(doubtful)) spare(*this).drop_noise(team, Y, doubtful, doubt);
+      assign(team, Y, {n, n, n, V.transposed(), Z[d], kAdjoint});
+      if constexpr (!kIsComplex<S>)
+        if (any(doubtful)) spare(*this).drop_noise(team, Y, doubtful, doubt);
       team.strips(0, n, [&](auto strip) {
         for (int i = 0; i < n; ++i)
           strip.store(Y.row(i), strip.load(Y.row(i)) * strip.load(H.row(i)));
       });
       if (d > 0) {
         team.each(n, [&](int j) { Y(j, j) = -rows(0, j); });
-        if (ties) spare(*this).fill_blocks(team, d, Y);
+        if constexpr (!kIsComplex<S>)
+          if (ties) spare(*this).fill_blocks(team, d, Y);
       }
       assign(team, Z[d], {n, n, n, V, Y});
     }
   }
 
   // A loss of the whole subspace of some near eigenvalues has no terms between them, but rounding
-  // leaves noise in their numerators, the skew part of Y = Vᵀ V_bar. If that is all, clears H
+  // leaves noise in their numerators, the skew part of Y = Vᴴ V_bar. If that is all, clears H
   // there.
   UTP_RARE void drop_noise(const Team& team, View<T> Y, Mask<T> lanes, T doubt) const {
     T *const squares = rows.row(0), *const excess = rows.row(1);
@@ -150,7 +159,7 @@ struct Resolvent {
     team.each(n, n, [&](int i, int j) { H(i, j) = select(drops && is_near(i, j), zero, H(i, j)); });
   }
 
-  // C = [X[0]ᵀ Y[0] + X[1]ᵀ Y[-1] + ...] without its diagonal, in the tied ranges.
+  // C = [X[0]ᴴ Y[0] + X[1]ᴴ Y[-1] + ...] without its diagonal, in the tied ranges.
   UTP_RARE void overlap_blocks(const Team& team, View<T> C, View<T> X, View<T> Y, int terms) const {
     each_tied_range<Team>(n, labels, [&](int at, int size) {
       const View<T> P = C.block(at, at);

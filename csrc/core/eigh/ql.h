@@ -74,16 +74,16 @@ UTP_FN Range ql_sweep(int n, int first, T* d, T* e, Turn turn) {
 
 // A sweep takes its shift from the top, and leaves errors of that size in every row that it passes.
 // So small eigenvalues stay accurate only if they come first. Reverses the order where they do not.
-template <class Team, class T>
-UTP_FN void put_large_end_last(const Team& team, int n, T* d, T* e, bool vectors, View<T> Z) {
+template <class Team, class T, class S>
+UTP_FN void put_large_end_last(const Team& team, int n, T* d, T* e, bool vectors, View<S> Z) {
   if (n < 3) return;
   const T top = magnitude(d[0]) + magnitude(e[0]),
           bottom = magnitude(d[n - 1]) + magnitude(e[n - 2]);
   const Mask<T> reverse = top > bottom;
   team.sync();
   if (!any(reverse)) return;
-  const auto exchange = [&](T& a, T& b) {
-    const T old = a;
+  const auto exchange = [&](auto& a, auto& b) {
+    const auto old = a;
     a = select(reverse, b, a), b = select(reverse, old, b);
   };
   team.each(n / 2, [&](int i) {
@@ -126,7 +126,8 @@ UTP_INLINE Mask<T> ql_shared(const Team& team, int n, T* d, T* e, T* cosines, T*
       using Value = UTP_VALUE(strip);
       Value lower = strip.load(Z.row(range.end));
       for (int i = range.end - 1; i >= range.begin; --i) {
-        const Value upper = strip.load(Z.row(i)), c(cosines[i]), s(sines[i]);
+        const Value upper = strip.load(Z.row(i));
+        const Part<Value> c(cosines[i]), s(sines[i]);
         strip.store(Z.row(i + 1), madd(c, lower, s * upper));
         lower = madd(-s, lower, c * upper);
       }
@@ -150,7 +151,7 @@ UTP_FN Mask<T> ql_iterate(const Team& team, int n, T* d, T* e, T* cosines, T* si
 template <class Team, class T>
 UTP_FN void polish(const Team& team, int n, const T* d, const T* e, T* w, T* steps) {
   team.strips(0, n, [=](auto strip) {
-    using Value = UTP_VALUE(strip);
+    using Value = UTP_PART(strip);
     const Value x = strip.load(w), one = all<Value>(1);
     // Each pivot's inverse, its logarithmic derivative, and the sum of those.
     Value inverse = one / (Value(d[0]) - x), slope = inverse, sum = slope;

@@ -1,13 +1,13 @@
 // The relaxed eigenproblem: diagonalize coefficient 0, and block-diagonalize the others.
 //
-// In the eigenbasis V0 of A0, let B = V0ᵀ A V0 and V = V0 U with U0 = I. Write the block diagonal
+// In the eigenbasis V0 of A0, let B = V0ᴴ A V0 and V = V0 U with U0 = I. Write the block diagonal
 // result as diag(w) + L. Coefficient d of B U = U (diag(w) + L) is
 //
 //   diag(w_d) + L_d + (w0_j − w0_i) U_d(i,j) = K = B_d + Σ (B_k U_(d−k) − U_(d−k) (diag(w_k) +
 //   L_k))
 //
 // over 0 < k < d. Between blocks this gives U_d, and inside them w_d and L_d. There U_d is taken
-// symmetric, so that Uᵀ U = I fixes it: U_d = −½ Σ U_kᵀ U_(d−k). The cost is O(D²), where the
+// Hermitian, so that Uᴴ U = I fixes it: U_d = −½ Σ U_kᴴ U_(d−k). The cost is O(D²), where the
 // paper's triple sum costs O(D³). No block of columns reads another, so a near tie, whose
 // coefficients are huge, does not disturb the other eigenpairs.
 #pragma once
@@ -16,12 +16,16 @@
 
 namespace utp::UTP_TARGET {
 
-template <class Team, class T>
+// Complex matrices must have no ties.
+template <class Team, class S>
 struct Relaxed {
+  using T = Part<S>;
+
   int n;
-  View<T> B;  // V0, A_1, A_2, ... on entry, and V after `assemble`
-  View<T> U;  // U[0] is scratch
-  View<T> H, w, L;
+  View<S> B;  // V0, A_1, A_2, ... on entry, and V after `assemble`
+  View<S> U;  // U[0] is scratch
+  View<T> H, w;
+  View<S> L;
   T *labels, *scratch;
 
   // Finds E coefficients of w, U and, if there are ties, L.
@@ -29,23 +33,25 @@ struct Relaxed {
     if (E > 1) inverse_gaps(team, n, w.data, labels, H);
     for (int d = 1; d < E; ++d) {
       assign(team, U, {n, n, n, B[d], B});
-      assign(team, B[d], {n, n, n, B.transposed(), U, kUpperResult});
+      assign(team, B[d], {n, n, n, B.transposed(), U, kAdjoint | kUpperResult});
       mirror(team, n, B[d]);
 
-      const View<T> K = d == 1 ? B[1] : U;
+      const View<S> K = d == 1 ? B[1] : U;
       if (d > 1) add(team, K, B[d], {n, n, n, B[1], U[d - 1], kFull, d - 1});
-      if (d > 1 && ties) spare(*this).subtract_blocks(team, d, K);
+      if constexpr (!kIsComplex<S>)
+        if (d > 1 && ties) spare(*this).subtract_blocks(team, d, K);
       team.strips(0, n, [&](auto strip) {
         subtract_scaled(strip, n, K, U[1], w[d - 1], d - 1);
         for (int i = 0; i < n; ++i)
           strip.store(U[d].row(i), strip.load(K.row(i)) * strip.load(H.row(i)));
-        strip.store(scratch, column_dots(strip, n, U[1], U[d - 1], d - 1));
+        strip.store(scratch, real_part(column_dots(strip, n, U[1], U[d - 1], d - 1)));
       });
       team.each(n, [&](int j) {
-        w[d](0, j) = K(j, j);
-        U[d](j, j) = scratch[j] * all<T>(-0.5);
+        w[d](0, j) = real_part(K(j, j));
+        U[d](j, j) = S(scratch[j] * all<T>(-0.5));
       });
-      if (ties) spare(*this).fill_blocks(team, d, K);
+      if constexpr (!kIsComplex<S>)
+        if (ties) spare(*this).fill_blocks(team, d, K);
     }
   }
 

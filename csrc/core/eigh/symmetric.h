@@ -1,26 +1,31 @@
-// The eigendecomposition of one symmetric matrix.
+// The eigendecomposition of one Hermitian matrix.
 #pragma once
 
-#include "../base/thresholds.h"
+#include "../base/hermitian_part.h"
 #include "ql.h"
 #include "tridiagonal.h"
 
 namespace utp::UTP_TARGET {
 
-// Makes the first entry of largest magnitude in each column of V[0] positive, and carries the signs
-// through D coefficients.
+// The signs that make the first entry of largest magnitude in each column positive, in one strip.
+template <class Strip, class T>
+UTP_FN typename Strip::Value leading_signs(Strip strip, int n, View<T> V) {
+  using Value = typename Strip::Value;
+  Value size = all<Value>(0), leading = size;
+  for (int i = 0; i < n; ++i) size = larger(magnitude(strip.load(V.row(i))), size);
+  size = size * all<Value>(1 - Thresholds<T>::kLeadingSlack);
+  for (int i = n - 1; i >= 0; --i) {
+    const Value entry = strip.load(V.row(i));
+    leading = select(magnitude(entry) < size, leading, entry);
+  }
+  return select(leading < all<Value>(0), all<Value>(-1), all<Value>(1));
+}
+
+// Gives V[0] its `leading_signs`, and carries them through D coefficients.
 template <class Team, class T>
 UTP_FN void pin_signs(const Team& team, int D, int n, View<T> V) {
   team.strips(0, n, [=](auto strip) {
-    using Value = UTP_VALUE(strip);
-    Value size = all<Value>(0), leading = size;
-    for (int i = 0; i < n; ++i) size = larger(magnitude(strip.load(V.row(i))), size);
-    size = size * all<Value>(1 - Thresholds<T>::kLeadingSlack);
-    for (int i = n - 1; i >= 0; --i) {
-      const Value entry = strip.load(V.row(i));
-      leading = select(magnitude(entry) < size, leading, entry);
-    }
-    const Value sign = select(leading < all<Value>(0), all<Value>(-1), all<Value>(1));
+    const auto sign = leading_signs(strip, n, V);
     for (int d = 0; d < D; ++d)
       for (int i = 0; i < n; ++i) strip.store(V[d].row(i), strip.load(V[d].row(i)) * sign);
   });
@@ -32,22 +37,24 @@ constexpr int kLargestUnpolished = 16;
 UTP_FN int scratch_rows(int n) { return n > kLargestUnpolished ? 6 : 4; }
 
 // Puts the eigenvalues of A in w, ascending, and with `vectors` overwrites A with the eigenvectors.
-// `size` is A's largest magnitude. Q, Z and the `scratch_rows` of `rows` are scratch.
+// `size` is A's largest magnitude. Q, Z and the `scratch_rows` of `scratch` are overwritten.
 // Returns where the iteration did not converge.
-template <class Team, class T>
-UTP_FN Mask<T> decompose(const Team& team, int n, View<T> A, T size, T* w, bool vectors, View<T> Q,
-                         View<T> Z, View<T> rows) {
+template <class Team, class S, class T>
+UTP_FN Mask<T> decompose(const Team& team, int n, View<S> A, T size, T* w, bool vectors, View<S> Q,
+                         View<S> Z, View<S> scratch) {
+  const View<T> rows = parts(scratch);
   T *d = rows.row(0), *e = rows.row(1), *first = rows.row(2), *second = rows.row(3);
   const T scale = scale_of(size), shrink = inverse_power(scale);
   team.strips(0, n, [=](auto strip) {
-    const UTP_VALUE(strip) factor(shrink);
+    const UTP_PART(strip) factor(shrink);
     for (int i = 0; i < n; ++i) strip.store(A.row(i), strip.load(A.row(i)) * factor);
   });
-  tridiagonalize(team, n, A, d, e, first, second);
+  tridiagonalize(team, n, A, d, e, scratch.row(2), scratch.row(3));
   if (vectors) {
-    fill(team, n, n, Q, all<T>(0));
-    team.each(n, [&](int i) { Q(i, i) = all<T>(1); });
-    accumulate_reflectors(team, n, n, n - 2, 1, A.transposed(), first, Q);
+    fill(team, n, n, Q, all<S>(0));
+    team.each(n, [&](int i) { Q(i, i) = all<S>(1); });
+    accumulate_reflectors(team, n, n, most_reflectors<S>(n - 1), 1, A.transposed(), scratch.row(2),
+                          Q);
     transpose(team, n, Q, Z);
   }
   put_large_end_last(team, n, d, e, vectors, Z);
@@ -69,30 +76,9 @@ UTP_FN Mask<T> decompose(const Team& team, int n, View<T> A, T size, T* w, bool 
     polish(team, n, rows.row(4), rows.row(5), w, first);
     team.each(n, [&](int j) { w[j] = w[j] * scale; });
   }
-  if (vectors) pin_signs(team, 1, n, A);
+  if constexpr (!kIsComplex<S>)
+    if (vectors) pin_signs(team, 1, n, A);
   return failed;
-}
-
-// Makes A the symmetric matrix that `read` names, and returns its largest magnitude. If the check
-// is asked for, `skew` gets the largest |A − Aᵀ|. The first two rows of `rows` are scratch.
-template <class Team, class T>
-UTP_FN T symmetrize(const Team& team, int n, View<T> A, Read read, View<T> rows, T& skew) {
-  const bool triangle = read == Read::kLower || read == Read::kUpper;
-  const View<T> source = read == Read::kUpper ? A.transposed() : A;
-  team.each(n, [&](int i) {
-    T size = grow(all<T>(0), A(i, i)), difference = all<T>(0);
-    for (int j = 0; j < i; ++j) {
-      const T a = source(i, j), b = source(j, i);
-      const T value = triangle ? a : madd(a, all<T>(0.5), b * all<T>(0.5));
-      difference = larger(magnitude(a - b), difference);
-      size = grow(size, value);
-      A(i, j) = A(j, i) = value;
-    }
-    rows(0, i) = size;
-    rows(1, i) = difference;
-  });
-  if (read == Read::kCheckedSymmetricPart) skew = largest(team, n, rows.row(1));
-  return largest(team, n, rows.row(0));
 }
 
 }  // namespace utp::UTP_TARGET

@@ -4,9 +4,9 @@
 //
 //   W = (A_d − Σ Q_k R_(d−k)) R0⁻¹  (0 < k < d)    and    U = R_d R0⁻¹  is upper triangular.
 //
-// Putting Q_d = W − Q0 U into coefficient d of Qᵀ Q = I gives
+// Putting Q_d = W − Q0 U into coefficient d of Qᴴ Q = I gives
 //
-//   U + Uᵀ = Q0ᵀ W + Wᵀ Q0 + Σ Q_kᵀ Q_(d−k).
+//   U + Uᴴ = Q0ᴴ W + Wᴴ Q0 + Σ Q_kᴴ Q_(d−k).
 //
 // With W standing in for Q_d, the right side is one convolution. No M×M matrix is formed.
 #pragma once
@@ -16,14 +16,15 @@
 
 namespace utp::UTP_TARGET {
 
-template <class Team, class T>
+template <class Team, class S>
 struct Qr {
+  using T = Part<S>;
   enum { kA, kQ, kR };
 
   int D, m, n;
-  View<T> Q, R, F, U, inverse, rows;
+  View<S> Q, R, F, U, inverse, rows;
 
-  UTP_FN Qr(Shape shape, Workspace<Team, T>& space)
+  UTP_FN Qr(Shape shape, Workspace<Team, S>& space)
       : D(shape.D),
         m(shape.M),
         n(shape.N),
@@ -36,7 +37,7 @@ struct Qr {
 
   template <class Io>
   UTP_FN void run(const Team& team, const Io& io, const Job& job) const {
-    T* const scratch = rows.data;
+    T* const scratch = parts(rows).data;
     Mask<T> bad = nowhere<T>(), deficient = bad;
     for (int d = 0; d < D; ++d) {
       if (d == 1) deficient = invert_upper(team, m, n, R, inverse, rows);
@@ -61,33 +62,33 @@ struct Qr {
   // Factors F into Q[0] and R[0].
   UTP_FN void factor(const Team& team, Signs signs) const {
     const T zero = all<T>(0), one = all<T>(1);
-    T* const tau = rows.data;
-    fill(team, m, n, Q, zero);
+    S* const tau = rows.data;
+    fill(team, m, n, Q, S(zero));
     for (int k = 0; k < n; ++k) {
-      Reflector<T> h = {zero, F(k, k)};
-      if (k < m - 1) {
+      Reflector<S> h = {S(zero), real_part(F(k, k))};
+      if (k < most_reflectors<S>(m)) {
         h = make_reflector(team, m - k, F.block(k, k));
         team.strips(k + 1, n, [rows = m - k, v = F.block(k, k), h, X = F.block(k, 0)](auto strip) {
-          reflect(strip, rows, v, h.tau, X);
+          reflect(strip, rows, v, conjugate(h.tau), X);
         });
       }
       const T sign = signs == Signs::kPositive ? select(h.beta < zero, -one, one) : one;
       team.each(n - k, [&](int j) {
-        R(k, k + j) = sign * (j == 0 ? h.beta : F(k, k + j));
-        if (j == 0) tau[k] = h.tau, Q(k, k) = sign;
+        R(k, k + j) = sign * (j == 0 ? S(h.beta) : F(k, k + j));
+        if (j == 0) tau[k] = h.tau, Q(k, k) = S(sign);
       });
     }
     clear_lower(team, n, R);
-    accumulate_reflectors(team, m, n, n < m ? n : m - 1, 0, F, tau, Q);
+    accumulate_reflectors(team, m, n, n < m ? n : most_reflectors<S>(m), 0, F, tau, Q);
   }
 
   // F holds A_d on entry.
   UTP_FN void lift(const Team& team, int d) const {
     if (d > 1) subtract(team, F, F, {m, n, n, Q[1], R[d - 1], kUpperRight, d - 1});
     assign(team, Q[d], {m, n, n, F, inverse, kUpperRight});
-    assign(team, U, {n, m, n, Q.transposed(), Q[d], kUpperResult, d + 1});
+    assign(team, U, {n, m, n, Q.transposed(), Q[d], kAdjoint | kUpperResult, d + 1});
     clear_lower(team, n, U);
-    team.each(n, [&](int i) { U(i, i) = U(i, i) * all<T>(0.5); });
+    team.each(n, [&](int i) { U(i, i) = S(real_part(U(i, i)) * all<T>(0.5)); });
     subtract(team, Q[d], Q[d], {m, n, n, Q, U, kUpperRight});
     assign(team, R[d], {n, n, n, U, R, kUpperLeft | kUpperRight | kUpperResult});
     clear_lower(team, n, R[d]);

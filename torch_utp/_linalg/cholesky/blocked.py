@@ -3,8 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..._runtime.asymmetry import symmetrize
+from ..._runtime.batches import flat
+from ..._runtime.codes import Status
 from ..._series.arithmetic import identity_like
+from ..._series.extremes import spoil
 from ..._series.symmetry import fold
+from ..lu.factors import singular
 from ..matmul.kernels import mm
 
 
@@ -12,7 +17,22 @@ def phi(X: Tensor) -> Tensor:
     return 0.5 * fold(X, "L")
 
 
-def lift(S: Tensor, L: Tensor) -> None:
+def cholesky(A: Tensor, result: Tensor) -> Tensor:
+    """Fill the result, and return the ``info``."""
+    S, L = flat(A.new_empty(A.shape)), flat(result)
+    sizes, unsymmetric = symmetrize(flat(A), S, L[0], None)
+    bad = ~sizes.isfinite().all(0)
+    L[0], failed = torch.linalg.cholesky_ex(S[0])
+    pivots, diagonal = L[0].diagonal(0, -2, -1).real.square(), S[0].diagonal(0, -2, -1).real
+    # Without pivoting, a pivot that is pure noise can keep more than half of its digits.
+    failed = ((failed != 0) | singular(S[0], pivots, diagonal, 0.25)) & ~bad
+    if len(A) > 1:
+        _lift(S, L)
+    spoil(bad, L)
+    return (failed * Status.RANK_DEFICIENT + unsymmetric * Status.UNSYMMETRIC).view(A.shape[1:-2])
+
+
+def _lift(S: Tensor, L: Tensor) -> None:
     inverse = torch.linalg.solve_triangular(L[0], identity_like(L[:1])[0], upper=False)
     for d in range(1, len(S)):
         F = S[d]

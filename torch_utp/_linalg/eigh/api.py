@@ -74,7 +74,7 @@ def eigh_ex(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) ->
     """`eigh` that never raises or warns on values.
 
     ``info``, of shape ``batch``, is 0 where it succeeded. ``determined``, of shape ``(*batch, N)``,
-    counts the leading coefficients of each eigenvector that the input fixes: D − s for an
+    counts how many coefficients the input fixes in each eigenvector: D − s for an
     eigenvalue that stands alone from coefficient s on, and 0 for one that stays tied.
     """
     return EighEx(*rules.eigh(*arguments("eigh_ex", A, UPLO, rtol), False))

@@ -12,6 +12,7 @@ from ..._series.extremes import may_hold
 from ..._series.products import convolve
 from ..._series.symmetry import hermitian
 from . import ties
+from .signs import without_phase
 
 
 def _status(w0: Tensor, rtol: float) -> Tensor:
@@ -93,6 +94,8 @@ def eigh_backward(
     rtol: float,
 ) -> None:
     info.copy_(_status(w[0], rtol))
+    if V_bar is not None and V.is_complex():
+        V_bar = _series.flip(without_phase(V, _series.flip(V_bar)))
     T = _series.multiply(V, _series.flip(w_bar.unsqueeze(-2)))
     if V_bar is not None and len(A) == 1 and rtol < 0 and may_hold(info != 0):
         T.add_(_resolve_near_ties(w[0], V[0], V_bar[0], info != 0))

@@ -11,11 +11,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ... import _series
 from ..._series.symmetry import hermitian
 from ..matmul.rules import product
 from .resolvent import resolve
-from .signs import leading_entries
+from .signs import with_phase, without_phase
 
 # `resolve`, given all but its right side.
 Solver = Callable[[Tensor], Tensor]
@@ -37,30 +36,8 @@ def tangents(V: Tensor, dA: Tensor, solve: Solver) -> tuple[Tensor, Tensor]:
     return product(V.mH, R), with_phase(V, solve(R))
 
 
-def with_phase(V: Tensor, dV: Tensor) -> Tensor:
-    """dV plus the turn of each column that keeps the phase of its leading entry."""
-    if not V.is_complex():
-        return dV
-    leading = V[:1] * leading_entries(V[0])
-    turn = _series.divide(_overlap(leading, dV).imag, _overlap(leading, V).real)
-    return dV - 1j * _series.multiply(V, turn)
-
-
-def without_phase(V: Tensor, V_bar: Tensor) -> Tensor:
-    """The transpose of `with_phase`: the cotangent of V before its phases are pinned."""
-    if not V.is_complex():
-        return V_bar
-    leading = V[:1] * leading_entries(V[0])
-    turn = _series.multiply(V.conj(), V_bar).sum(-2, keepdim=True).imag
-    return V_bar - 1j * _series.divide(turn, _overlap(leading, V).real) * leading
-
-
 def cotangent(V: Tensor, L_bar: Tensor, V_bar: Tensor | None, solve: Solver) -> Tensor:
     """The Hermitian cotangent of A, for an L_bar that is zero outside the blocks."""
     T = product(V, L_bar)
     R = torch.zeros_like(T) if V_bar is None else without_phase(V, V_bar)
     return hermitian(product(T + solve(R), V.mH))
-
-
-def _overlap(leading: Tensor, X: Tensor) -> Tensor:
-    return (leading.conj() * X).sum(-2, keepdim=True)

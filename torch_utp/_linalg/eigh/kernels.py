@@ -1,19 +1,19 @@
 """What the eigh operators compute: allocate the results, let a backend fill them, report."""
 
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 
-from ..._runtime.backends.choice import backend_for
-from ..._runtime.backends.protocol import EighBackend, EighPullbackBackend
-from ..._runtime.batches import items, merged, new_info
+from ..._runtime.backends.choice import compiled_for
+from ..._runtime.batches import flat, items, merged, new_info
+from ..._runtime.codes import Status
 from ..._runtime.memory import new
+from ..._runtime.passes import second_pass
 from ..._runtime.report import is_zero, report, warn_of_ties
 from ..._series.symmetry import hermitian
 from ..matmul.kernels import mm
 from . import blocked, blocked_pullback, ties
-
-_BLOCKED: EighBackend = blocked
-_BLOCKED_PULLBACK: EighPullbackBackend = blocked_pullback
 
 
 def eigvalsh_results(A: Tensor, *_: object) -> tuple[Tensor, Tensor]:
@@ -38,26 +38,39 @@ def decompose(
     A: Tensor, uplo: str | None, rtol: float, check: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """`eigh`, for a caller that makes its own report of what ``check`` finds."""
-    w, V, info, determined = eigh_results(A)
-    if A.numel() == 0:
-        return w, V, info.zero_(), determined
-    A = merged(A)
-    results = merged(w, 1), merged(V), items(info), items(determined, 1)
-    backend_for("eigh", A, _BLOCKED).eigh(A, *results, uplo, rtol, check)
-    return w, V, info, determined
+    results = eigh_results(A)
+    _fill(A, *results, uplo, rtol, check)
+    return results
 
 
 def eigvalsh(A: Tensor, uplo: str | None, rtol: float, check: bool) -> tuple[Tensor, Tensor]:
     w, info = eigvalsh_results(A)
-    if A.numel() == 0:
-        return w, info.zero_()
-    A = merged(A)
-    backend_for("eigh", A, _BLOCKED).eigh(
-        A, merged(w, 1), None, items(info), None, uplo, rtol, check
-    )
+    _fill(A, w, None, info, None, uplo, rtol, check)
     if check:
         report("eigvalsh", info)
     return w, info
+
+
+def _fill(
+    A: Tensor, w: Tensor, V: Tensor | None, info: Tensor, determined: Tensor | None, *options: Any
+) -> None:
+    if backend := compiled_for("eigh", A):
+        backend.eigh(A, w, V, info, determined, *options)
+        if A.is_complex() and not is_zero(info):
+            second_pass(info, _blocked, (A, *options), (w, V, info, determined))
+    elif A.numel() > 0:
+        V, determined = (
+            (None, None) if V is None else (merged(V), items(cast(Tensor, determined), 1))
+        )
+        blocked.eigh(merged(A), merged(w, 1), V, items(info), determined, *options)
+    else:
+        info.zero_()
+
+
+def _blocked(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
+    results = eigh_results(A)
+    blocked.eigh(A, *results, *options)
+    return results
 
 
 def block_eigh_results(A: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
@@ -85,39 +98,55 @@ def eigh_backward(
     rtol: float,
     check: bool,
 ) -> Tensor:
-    A_bar, info = new(A, *A.shape), new_info(A)
-    if A.numel() > 0:
-        V_bar = None if V_bar is None else merged(V_bar)
-        backend_for("eigh_backward", merged(A), _BLOCKED_PULLBACK).eigh_backward(
-            merged(A),
-            merged(w, 1),
-            merged(V),
-            merged(w_bar, 1),
-            V_bar,
-            merged(A_bar),
-            items(info),
-            uplo,
-            rtol,
-        )
-        if check and not is_zero(info):
-            report_ties("eigh", w, V, w_bar if V_bar is None else None, rtol, hermitian(A[0], uplo))
+    if A.numel() == 0:
+        return A.new_empty(A.shape)
+    if backend := compiled_for("eigh_backward", A):
+        A_bar, info = new(A, *A.shape), new_info(A)
+        backend.eigh_backward(A, w, V, w_bar, V_bar, A_bar, info, uplo, rtol)
+        if A.is_complex() and V_bar is not None and not is_zero(info):
+            arguments = A, w, V, w_bar, V_bar, uplo, rtol
+            second_pass(info, _blocked_backward, arguments, [A_bar], Status.TIED)
+    else:
+        flat_inputs = (X if X is None else flat(X, A) for X in (A, w, V, w_bar, V_bar))
+        A_bar, info = _blocked_backward(*flat_inputs, uplo, rtol)
+        A_bar = A_bar.view(A.shape)
+    if check and not is_zero(info):
+        report_ties("eigh", w, V, w_bar if V_bar is None else None, rtol, hermitian(A[0], uplo))
     return A_bar
+
+
+def _blocked_backward(*arguments: Any) -> tuple[Tensor, Tensor]:
+    A, w, V, w_bar, V_bar, uplo, rtol = arguments
+    A_bar, info = new(A, *A.shape), new_info(A)
+    blocked_pullback.eigh_backward(A, w, V, w_bar, V_bar, A_bar, info, uplo, rtol)
+    return A_bar, info
 
 
 def resolve(
     A: Tensor, L: Tensor, V: Tensor, R: Tensor, rtol: float, diagonal: bool, check: bool
 ) -> Tensor:
-    Z, info = new(A, *A.shape), new_info(A)
-    if A.numel() > 0:
-        w = L.diagonal(0, -2, -1).real
-        operands = merged(A), merged(w, 1), merged(V), merged(R), merged(Z), items(info), rtol
-        if diagonal:
-            backend_for("eigh_backward", operands[0], _BLOCKED_PULLBACK).resolve(*operands)
-        else:
-            blocked_pullback.resolve(*operands, merged(L))
-        if check and not is_zero(info):
-            report_ties("eigh", w, V, None, rtol, A[0])
+    if A.numel() == 0:
+        return A.new_empty(A.shape)
+    w = L.diagonal(0, -2, -1).real
+    if diagonal and (backend := compiled_for("eigh_backward", A)):
+        backend.resolve(A, w, V, R, Z := new(A, *A.shape), info := new_info(A), rtol)
+        if A.is_complex() and not is_zero(info):
+            second_pass(info, _blocked_resolve, (A, w, V, R, rtol, None), [Z], Status.TIED)
+    else:
+        blocks = None if diagonal else merged(L)
+        Z, info = _blocked_resolve(merged(A), merged(w, 1), merged(V), merged(R), rtol, blocks)
+        Z = Z.view(A.shape)
+    if check and not is_zero(info):
+        report_ties("eigh", w, V, None, rtol, A[0])
     return Z
+
+
+def _blocked_resolve(
+    A: Tensor, w: Tensor, V: Tensor, R: Tensor, rtol: float, L: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    Z, info = new(A, *A.shape), new_info(A)
+    blocked_pullback.resolve(A, w, V, R, Z, info, rtol, L)
+    return Z, info
 
 
 def report_ties(

@@ -20,7 +20,7 @@ from ...return_types import Eigh
 from ..matmul.rules import product
 from ..qr.known import column_sizes, gram_defect, step, violated
 from . import ties
-from .eigenbasis import with_phase
+from .signs import with_phase
 
 
 def eigh_lift(A: Tensor, w: Tensor, V: Tensor) -> Eigh:

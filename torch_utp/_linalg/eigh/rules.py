@@ -13,6 +13,7 @@ from ..._series.arithmetic import divide, flip
 from ..._series.symmetry import fold, hermitian
 from ..matmul.rules import product
 from . import eigenbasis, kernels, ties
+from .signs import without_phase
 
 
 class Eigh(Operator):
@@ -72,14 +73,7 @@ class EighBackward(Fused):
         "eigh_backward(Tensor A, Tensor w, Tensor V, Tensor w_bar, Tensor? V_bar, str? uplo,"
         " float rtol, bool check) -> Tensor"
     )
-
-    @staticmethod
-    def compute(
-        A: Tensor, w: Tensor, V: Tensor, w_bar: Tensor, V_bar: Tensor | None, *options: Any
-    ) -> Tensor:
-        if V_bar is not None and V.is_complex():
-            V_bar = flip(eigenbasis.without_phase(V, flip(V_bar)))
-        return kernels.eigh_backward(A, w, V, w_bar, V_bar, *options)
+    compute = staticmethod(kernels.eigh_backward)
 
     @staticmethod
     def reference(
@@ -119,7 +113,7 @@ class EighPullback(Fused):
         if V_bar is None:
             return hermitian(product(V, torch.diag_embed(w_bar).to(V.dtype), V.mH))
         tied = ties.mask_of_any(w[:1], V[:1])
-        C = product(V.mH, eigenbasis.without_phase(V, V_bar)).masked_fill(tied, 0)
+        C = product(V.mH, without_phase(V, V_bar)).masked_fill(tied, 0)
         G = divide(C, (w.unsqueeze(-2) - w.unsqueeze(-1)).masked_fill(tied, 1))
         return hermitian(product(V, G + torch.diag_embed(w_bar), V.mH))
 

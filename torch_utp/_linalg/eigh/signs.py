@@ -36,3 +36,25 @@ def phases(V: Tensor) -> Tensor:
     entry = (V * leading).sum(-2, keepdim=True)
     entry = entry / entry[0].detach().abs()
     return _series.inverse_phase(entry)
+
+
+def with_phase(V: Tensor, dV: Tensor) -> Tensor:
+    """dV plus the turn of each column that keeps the phase of its leading entry."""
+    if not V.is_complex():
+        return dV
+    leading = V[:1] * leading_entries(V[0])
+    turn = _series.divide(_overlap(leading, dV).imag, _overlap(leading, V).real)
+    return dV - 1j * _series.multiply(V, turn)
+
+
+def without_phase(V: Tensor, V_bar: Tensor) -> Tensor:
+    """The transpose of `with_phase`: the cotangent of V before its phases are pinned."""
+    if not V.is_complex():
+        return V_bar
+    leading = V[:1] * leading_entries(V[0])
+    turn = _series.multiply(V.conj(), V_bar).sum(-2, keepdim=True).imag
+    return V_bar - 1j * _series.divide(turn, _overlap(leading, V).real) * leading
+
+
+def _overlap(leading: Tensor, X: Tensor) -> Tensor:
+    return (leading.conj() * X).sum(-2, keepdim=True)

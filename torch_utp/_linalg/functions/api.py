@@ -13,17 +13,16 @@ from ..._series.arithmetic import constant
 from ...return_types import Polar
 from ..lu import rules as lu
 from ..matmul.rules import product
-from .deficient import full_rank
 from .exponential import matrix_exponential
-from .logarithm import log_or_power
+from .fractional import fractional
 from .multiseries import power
 from .polar_factors import polar_factors
 from .principal import principal
 from .projector import projector
-from .root import inverse, root, semidefinite_root
+from .root import inverse
 from .schur import schur
 from .singular import singular_triples
-from .spectrum import DEFINITE, INVERTIBLE, SEMIDEFINITE, SEPARATED, spectrum
+from .spectrum import INVERTIBLE, SEPARATED, spectrum
 
 
 def sqrtm(A: Tensor, *, hermitian: bool = True) -> Tensor:
@@ -133,19 +132,7 @@ def _fractional(function: str, A: Tensor, p: float | None, hermitian: bool) -> T
     given, A = A, _matrix(function, A, hermitian)
     if not hermitian:
         return principal(A, None, *schur(A.detach(), function), p, function)
-    if p is None or p < 0:
-        w, V = spectrum(function, A, DEFINITE)
-    else:
-        w, V = spectrum(
-            function, A, SEMIDEFINITE, given=None if given.dtype == A.dtype else given.dtype
-        )
-    if p not in (0.5, -0.5):
-        return log_or_power(A, None, w, V, p)
-    if p == 0.5 and not full_rank(w):
-        return semidefinite_root(A, None, w, V)
-    s = w.sqrt()
-    S = root(A, s, V)
-    return S if p == 0.5 else inverse(S, s, V)
+    return fractional(A, p, function, None if given.dtype == A.dtype else given.dtype)
 
 
 def _identity(A: Tensor) -> Tensor:

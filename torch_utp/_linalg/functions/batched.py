@@ -12,12 +12,19 @@ from ..matmul.kernels import mm
 
 
 class Batched(Operator):
-    """An operator whose ``fill(*results, *args)`` sees one batch axis, and no empty matrices."""
+    """An operator whose ``fill(*results, *args)`` sees one batch axis, and no empty matrices.
+
+    One that has a compiled kernel overrides ``compute``, and leaves the rest to ``blocked``.
+    """
 
     fill: ClassVar[Callable[..., None]]
 
     @classmethod
     def compute(cls, A: Tensor, *args: Any) -> Any:
+        return cls.blocked(A, *args)
+
+    @classmethod
+    def blocked(cls, A: Tensor, *args: Any) -> Any:
         results = cls.fake(A, *args)
         if A.numel() > 0:
             given = (results,) if isinstance(results, Tensor) else results

@@ -16,15 +16,14 @@ from torch import Tensor
 
 from ..._runtime.dispatch import register
 from ..._runtime.report import refuse
+from ..._runtime.thresholds import thresholds
 from ..._series.extremes import largest, spoil
-from . import multiseries
+from . import kernels, multiseries
 from .rules import Frechet, directions
 
 # The polynomial of this degree is exact to rounding up to the norm _RADIUS.
 _DEGREE = {torch.float64: 12, torch.float32: 6}
 _RADIUS = 0.25
-# The relative error is about eps ‖A‖. Beyond this, it would leave no digit to trust.
-_WORST_ERROR = 2.0**-5
 
 
 def norm_bound(A0: Tensor) -> Tensor:
@@ -61,7 +60,7 @@ def exponential(X: Tensor) -> Tensor:
 def _hopeless(A0: Tensor, finite: Tensor) -> Tensor:
     """The items whose norm leaves no digit, unless their structure protects them."""
     norm, info = norm_bound(A0), torch.finfo(A0.dtype)
-    limit = _WORST_ERROR / info.eps
+    limit = 1 / thresholds(A0.dtype).worst_exponential
     hopeless = (norm > limit) & finite
     if hopeless.any():
         B, norm = A0[hopeless], norm[hopeless]
@@ -84,8 +83,12 @@ class Exponential(Frechet):
 
     @classmethod
     def compute(cls, A: Tensor, *args: Any) -> Tensor:
+        return kernels.exponential(cls.blocked, A, *args)
+
+    @classmethod
+    def blocked(cls, A: Tensor, *args: Any) -> Tensor:
         if args[0] is not None or A.numel() == 0:
-            return super().compute(A, *args)
+            return super().blocked(A, *args)
         finite = largest(A[0]).isfinite()
         refuse(
             "expm",
@@ -94,7 +97,7 @@ class Exponential(Frechet):
             "the norm of A[0] is so large in {where} that rounding would leave no correct digit "
             "in its exponential. Use float64, or rescale the problem.",
         )
-        F = super().compute(A, *args)
+        F = super().blocked(A, *args)
         refuse(
             "expm",
             finite & ~largest(F[0]).isfinite(),

@@ -21,7 +21,7 @@ from ..._runtime.dispatch import register
 from ..._runtime.report import refuse
 from ..._series.extremes import largest, ldexp, power_of_two
 from ..._series.symmetry import hermitian
-from . import multiseries
+from . import kernels, multiseries
 from .batched import from_basis, from_diagonal, into_basis
 from .deficient import least, on_the_range
 from .exponential import exponential
@@ -101,6 +101,10 @@ class LogOrPower(Frechet):
 
     @classmethod
     def compute(cls, A: Tensor, *args: Any) -> Tensor:
+        return kernels.fractional(cls.blocked, (A, *args), args[3])
+
+    @classmethod
+    def blocked(cls, A: Tensor, *args: Any) -> Tensor:
         E, w, _, p = args
         if E is None and p is not None and A.numel() > 0:
             refuse(
@@ -110,7 +114,7 @@ class LogOrPower(Frechet):
                 "the power of A[0] overflows in {where}. Use float64, or divide A by a number c "
                 "and keep the factor c**p apart.",
             )
-        return super().compute(A, *args)
+        return super().blocked(A, *args)
 
     @staticmethod
     def fill(F: Tensor, A: Tensor, E: Tensor | None, w: Tensor, V: Tensor, p: float | None) -> None:

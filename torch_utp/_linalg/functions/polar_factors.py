@@ -20,13 +20,17 @@ with the definite P + c N, after a weight of 1 + c/s_i on the rows of T N has ma
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._runtime import torch_private as private
+from ..._runtime.backends.choice import compiled_for
+from ..._runtime.codes import Kernel
 from ..._runtime.dispatch import register
+from ..._runtime.memory import new
 from ..._runtime.operator import Context, Fused, save
+from ..._runtime.passes import first_pass, second_pass
 from ..._series.arithmetic import identity
 from ..._series.symmetry import hermitian
 from ..matmul.kernels import mm
@@ -107,7 +111,16 @@ class PolarPullback(Fused):
         "polar_pullback(Tensor U, Tensor P, Tensor s, Tensor V, Tensor? U_bar, Tensor? P_bar)"
         " -> Tensor"
     )
-    compute = reference = staticmethod(_pullback)
+    reference = staticmethod(_pullback)
+
+    @staticmethod
+    def compute(U: Tensor, *args: Any) -> Tensor:
+        if (backend := compiled_for("polar", U)) is None:
+            return _pullback(U, *args)
+        A_bar = new(U, *U.shape)
+        info = first_pass(backend, Kernel.POLAR_PULLBACK, (U, *args, A_bar))
+        second_pass(info, _pullback, (U, *args), [A_bar])
+        return A_bar
 
 
 class PolarFactors(Batched):
@@ -118,7 +131,16 @@ class PolarFactors(Batched):
 
     @staticmethod
     def fake(A: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-        return A.new_empty(A.shape), A.new_empty((*A.shape[:-2], A.shape[-1], A.shape[-1]))
+        return new(A, *A.shape), new(A, *A.shape[:-2], A.shape[-1], A.shape[-1])
+
+    @classmethod
+    def compute(cls, A: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
+        if (backend := compiled_for("polar", A)) is None:
+            return cls.blocked(A, *args)
+        results = cls.fake(A)
+        info = first_pass(backend, Kernel.POLAR, (A, *args, *results))
+        second_pass(info, cls.blocked, (A, *args), results)
+        return results
 
     @staticmethod
     def fill(U: Tensor, P: Tensor, A: Tensor, Q: Tensor, s: Tensor, V: Tensor) -> None:
@@ -155,8 +177,7 @@ class PolarFactors(Batched):
         ctx: Context, saved: Sequence[Tensor], U_bar: Tensor | None, P_bar: Tensor | None
     ) -> tuple[Tensor, None, None, None]:
         U, P, s, V = saved
-        rule = _polar_pullback if private.visible(s) is None else _pullback
-        return rule(U, P, s, V, U_bar, P_bar), None, None, None
+        return _polar_pullback(U, P, s, V, U_bar, P_bar), None, None, None
 
 
 polar_factors = register(PolarFactors)

@@ -5,6 +5,7 @@ Both take the eigendecomposition of coefficient 0 as a hint, and run their recur
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from ..._runtime.dispatch import register
 from ..._runtime.operator import Context, save
 from ..._series.symmetry import hermitian
 from ..matmul.rules import product
-from . import multiseries
+from . import kernels, multiseries
 from .batched import Batched, doubled, from_basis, from_diagonal, half_over_sums, sandwich
 from .deficient import on_the_range
 from .rules import Frechet, directions
@@ -54,6 +55,10 @@ class SemidefiniteRoot(Frechet):
     """`Root` at constant rank, for an A[0] = V diag(w) Vᴴ that may be singular."""
 
     schema = "semidefinite_root(Tensor A, Tensor? E, Tensor w, Tensor V) -> Tensor"
+
+    @classmethod
+    def compute(cls, A: Tensor, *args: Any) -> Tensor:
+        return kernels.fractional(cls.blocked, (A, *args), 0.5)
 
     @staticmethod
     def fill(F: Tensor, A: Tensor, E: Tensor | None, w: Tensor, V: Tensor) -> None:

@@ -1,7 +1,7 @@
 """The singular value decomposition of coefficient 0, as a hint for `polar`.
 
-The eigenvectors V of Aᴴ A and the QR decomposition A V = Q R come from two fast kernels. If R is
-diagonal up to N + 8 roundings of the norm of A, then Q diag(R) Vᴴ is a backward stable SVD.
+Where the SVD has no kernel, those of eigh and QR give the eigenvectors V of Aᴴ A, and A V = Q R. If
+R is diagonal up to N + 8 roundings of the norm of A, then Q diag(R) Vᴴ is a backward stable SVD.
 That is tested for each item. Those for which squaring lost too much, or left the range of the
 dtype, go to LAPACK.
 """
@@ -10,17 +10,23 @@ import torch
 from torch import Tensor
 
 from ..._runtime.batches import flat
+from ..._runtime.codes import Signs, Use
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
 from ..._runtime.thresholds import rank_rtol
 from ..._series.extremes import largest, power_of_two
-from ..svd.guess import guess_svd
+from ..eigh.kernels import eigh
+from ..matmul.kernels import mm
+from ..qr.kernels import qr
+from ..svd.factors import factors, factors_like
 from .deficient import noise, require_constant_rank
 
 
 def _through_gram(A: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Q, s, V, and the size of what they leave out."""
-    Q, R, V = (X.unsqueeze(0) for X in guess_svd(A))
+    # Negating the Gram matrix puts the longest column of A V first.
+    V = eigh(mm(A.mH, A).neg_().unsqueeze(0), None, 0.0, False)[1]
+    Q, R, _ = qr(mm(A, V[0]).unsqueeze(0), Signs.POSITIVE, False)
     diagonal = R.diagonal(0, -2, -1)
     s = diagonal.real.clone(memory_format=torch.contiguous_format)
     diagonal.zero_()
@@ -54,12 +60,14 @@ class Singular(Decision):
 
     @staticmethod
     def fake(A: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
-        batch, N = (1, *A.shape[1:-2]), A.shape[-1]
-        s = A.new_empty((*batch, N), dtype=A.dtype.to_real())
-        return A.new_empty((*batch, *A.shape[-2:])), s, A.new_empty((*batch, N, N))
+        return factors_like(A)
 
     @staticmethod
-    def compute(A: Tensor, function: str) -> tuple[Tensor, Tensor, Tensor]:
+    def compute(A: Tensor, function: str) -> tuple[Tensor, ...]:
+        return tuple(factors(A, Use.FULL_RANK, lambda A: Singular.blocked(A, function)))
+
+    @staticmethod
+    def blocked(A: Tensor, function: str) -> tuple[Tensor, Tensor, Tensor]:
         if A.numel() == 0:
             return Singular.fake(A)
         A0, M = flat(A[:1])[0], A.shape[-2]

@@ -11,6 +11,7 @@ from ..._runtime.asymmetry import checked_hermitian, warn_unsymmetric
 from ..._runtime.batches import flat
 from ..._runtime.codes import DEFAULT_RTOL, Status
 from ..._runtime.dispatch import register
+from ..._runtime.memory import new
 from ..._runtime.operator import Decision
 from ..._runtime.report import refuse, report
 from ..._runtime.thresholds import rank_rtol, thresholds
@@ -108,7 +109,7 @@ class Spectrum(Decision):
     @staticmethod
     def fake(A: Tensor, *_: object) -> tuple[Tensor, Tensor]:
         shape = (1, *A.shape[1:])
-        return A.new_empty(shape[:-1], dtype=A.dtype.to_real()), A.new_empty(shape)
+        return A.new_empty(shape[:-1], dtype=A.dtype.to_real()), new(A, *shape)
 
     @staticmethod
     def compute(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import checks
-from ..._series.arithmetic import identity_like
+from ..._runtime.codes import Form
 from ...return_types import Slogdet
 from . import rules
 from .det_rules import _det, _slogdet
@@ -44,14 +44,18 @@ def solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
             f"solve: with left=False, B of shape {tuple(B.shape[:-1])} cannot hold vectors. "
             "Pass them as rows, B[..., None, :]."
         )
-    LU, pivots = lu_factor(A[:1].detach(), "solve")
-
-    def apply(A: Tensor, B: Tensor) -> Tensor:
-        A, B, factors, order = checks.broadcast_batch("solve", A=A, B=B, LU=LU, pivots=pivots)
-        return rules.solve(A, B, factors, order, not left)
-
-    X = by_columns(apply, A, B) if left else by_columns(apply, A.mH, B.mH).mH.resolve_conj()
+    X = by_columns(_solve, A, B) if left else by_columns(_solve, A.mH, B.mH).mH.resolve_conj()
     return X.squeeze(-1) if vectors else X
+
+
+def _solve(A: Tensor, B: Tensor) -> Tensor:
+    # A small matrix is factored again sooner than its factors are stored and read.
+    if A.shape[-1] <= (64 if A.shape[:-2] == B.shape[:-2] else 8):
+        A, B = checks.broadcast_batch("solve", A=A, B=B)
+        return rules.system(A, B, Form.JUDGED)
+    LU, pivots = lu_factor(A[:1].detach(), "solve")
+    A, B, LU, pivots = checks.broadcast_batch("solve", A=A, B=B, LU=LU, pivots=pivots)
+    return rules.solve(A, B, LU, pivots, False)
 
 
 def solve_triangular(
@@ -65,13 +69,12 @@ def solve_triangular(
     function = "solve_triangular"
     A = checks.square(function, "A", A)
     B, _ = right_hand_side(function, A, checks.series(function, "B", B), left, vectors=False)
-    A = A.triu(int(unitriangular)) if upper else A.tril(-int(unitriangular))
-    if unitriangular:
-        A = A + identity_like(A)
+    form = Form.UPPER if bool(upper) == bool(left) else Form.LOWER
+    form |= Form.UNIT_DIAGONAL if unitriangular else 0
 
     def apply(A: Tensor, B: Tensor) -> Tensor:
         A, B = checks.broadcast_batch(function, A=A, B=B)
-        return rules.solve(A, B, None, None, bool(upper) == bool(left))
+        return rules.system(A, B, form)
 
     return by_columns(apply, A, B) if left else by_columns(apply, A.mT, B.mT).mT
 

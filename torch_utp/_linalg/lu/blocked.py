@@ -6,8 +6,30 @@ import torch
 from torch import Tensor
 
 from ..._runtime.batches import flat
-from ..._series.arithmetic import identity_like
+from ..._runtime.codes import Form
+from ..._runtime.report import refuse
+from ..._series.arithmetic import identity_like, spoiled
 from ..matmul.kernels import mm
+from .factors import ZERO_ON_DIAGONAL, factor
+
+
+def triangle(A: Tensor, form: int) -> Tensor:
+    """A with zeros where a system of that form does not read it."""
+    offset = int(bool(form & Form.UNIT_DIAGONAL))
+    return A.triu(offset) if form & Form.UPPER else A.tril(-offset) if form & Form.LOWER else A
+
+
+def system(A: Tensor, B: Tensor, form: int) -> Tensor:
+    if not form & Form.TRIANGULAR:
+        factors = factor(A, "solve" if form & Form.JUDGED else None)
+        return substitute(A, B, lambda F: torch.linalg.lu_solve(*factors, F))
+    A = triangle(A, form) + identity_like(A) if form & Form.UNIT_DIAGONAL else triangle(A, form)
+    T = flat(A[:1])[0]
+    if not T.sum().isfinite():
+        T = spoiled(T[None], T[None])[0]
+    refuse("solve_triangular", (T.diagonal(0, -2, -1) == 0).any(-1), A, ZERO_ON_DIAGONAL)
+    upper = bool(form & Form.UPPER)
+    return substitute(A, B, lambda F: torch.linalg.solve_triangular(T, F, upper=upper))
 
 
 def substitute(A: Tensor, B: Tensor, divide: Callable[[Tensor], Tensor]) -> Tensor:

@@ -214,7 +214,13 @@ def _of_series(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor]:
 
 
 def determinant(A: Tensor, cofactors: bool) -> Tensor:
-    """det A as 1×1 matrices, or the cofactors, with one batch axis. A is not empty."""
+    """det A, or the cofactors."""
+    if A.numel() == 0:
+        return (
+            A.new_empty(A.shape)
+            if cofactors
+            else _series.constant(A.new_ones(A.shape[1:-2]), len(A))
+        )
     W = flat(A)
     bad = ~largest(W, (0, 2, 3)).isfinite()
     if bad.any():
@@ -225,4 +231,18 @@ def determinant(A: Tensor, cofactors: bool) -> Tensor:
     exponent = exponent[..., None, None] + rows.sum(-2, True) + columns.sum(-1, True)
     result = ldexp(result, exponent - rows - columns if cofactors else exponent)
     spoil(bad, result)
-    return result.contiguous()
+    return result.contiguous().view(A.shape if cofactors else A.shape[:-2])
+
+
+def slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
+    (D, *batch), W = A.shape[:-2], flat(A)
+    LU, exchanges = factor(A, "slogdet" if D > 1 else None)
+    pivots = LU.diagonal(0, -2, -1)
+    value = pivots.abs().log().sum(-1)
+    sign = (pivots.sgn().prod(-1) * permutation_sign(exchanges)).where(value == value, value)
+    sign, logarithm = _series.constant(sign, D), _series.constant(value, D)
+    if D > 1:
+        slopes = log_derivative(W, invert(W[:-1], LU, exchanges))
+        logarithm[1:] = slopes.real[1:] / torch.arange(1, D, device=A.device).unsqueeze(-1)
+        sign = sign[0] * exponential(slopes - slopes.real)
+    return sign.view(D, *batch), logarithm.view(D, *batch)

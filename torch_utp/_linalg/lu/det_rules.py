@@ -11,13 +11,10 @@ import torch
 from torch import Tensor
 
 from ... import _series
-from ..._runtime.batches import flat
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Context, Operator, save
 from ..matmul.rules import product
-from .blocked import invert
-from .det_blocked import determinant, exponential, log_derivative
-from .factors import factor, permutation_sign
+from . import kernels
 from .rules import inverse
 
 
@@ -38,9 +35,7 @@ class Det(_OfMatrix):
 
     @staticmethod
     def compute(A: Tensor) -> Tensor:
-        if A.numel() == 0:
-            return _series.constant(A.new_ones(A.shape[1:-2]), len(A))
-        return determinant(A, False).view(A.shape[:-2])
+        return kernels.determinant(A, False)
 
     @staticmethod
     def fake(A: Tensor) -> Tensor:
@@ -60,7 +55,7 @@ class Cofactors(_OfMatrix):
 
     @staticmethod
     def compute(A: Tensor) -> Tensor:
-        return determinant(A, True).view(A.shape) if A.numel() else A.new_empty(A.shape)
+        return kernels.determinant(A, True)
 
     @staticmethod
     def tangent(ctx: Context, saved: Sequence[Tensor], dA: Tensor) -> Tensor:
@@ -79,24 +74,8 @@ class LogDet(Operator):
 
     schema = "slogdet(Tensor A) -> (Tensor, Tensor)"
     batch_axes = (1, 1)
-
-    @staticmethod
-    def compute(A: Tensor) -> tuple[Tensor, Tensor]:
-        (D, *batch), W = A.shape[:-2], flat(A)
-        LU, exchanges = factor(A, "slogdet" if D > 1 else None)
-        pivots = LU.diagonal(0, -2, -1)
-        value = pivots.abs().log().sum(-1)
-        sign = (pivots.sgn().prod(-1) * permutation_sign(exchanges)).where(value == value, value)
-        sign, logarithm = _series.constant(sign, D), _series.constant(value, D)
-        if D > 1:
-            slopes = log_derivative(W, invert(W[:-1], LU, exchanges))
-            logarithm[1:] = slopes.real[1:] / torch.arange(1, D, device=A.device).unsqueeze(-1)
-            sign = sign[0] * exponential(slopes - slopes.real)
-        return sign.view(D, *batch), logarithm.view(D, *batch)
-
-    @staticmethod
-    def fake(A: Tensor) -> tuple[Tensor, Tensor]:
-        return A.new_empty(A.shape[:-2]), A.new_empty(A.shape[:-2], dtype=A.dtype.to_real())
+    compute = staticmethod(kernels.slogdet)
+    fake = staticmethod(kernels.slogdet_results)
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:

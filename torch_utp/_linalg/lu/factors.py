@@ -19,7 +19,11 @@ from ..._series.extremes import largest
 
 SINGULAR = (
     "A is singular to working precision at t = 0 in {where}. Use lstsq or pinv for a constant "
-    "deficient rank, det for its determinant, or float64 if it is only ill-conditioned."
+    "deficient rank, det for its determinant, float64 if it is only ill-conditioned, or the form "
+    "that ends in _ex to mark such items and go on."
+)
+ZERO_ON_DIAGONAL = (
+    "A is singular at t = 0 in {where}: its diagonal holds a zero. Use lstsq or pinv."
 )
 
 

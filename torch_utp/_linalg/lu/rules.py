@@ -12,14 +12,50 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _series
 from ..._runtime.batches import flat
+from ..._runtime.codes import Form
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Context, Derivatives, Operator, save
-from ..._runtime.report import refuse
 from ..matmul.rules import product
-from .blocked import invert, substitute
-from .factors import factor
+from . import kernels
+from .blocked import substitute, triangle
+
+
+def _right_side(X: Tensor, dA: Tensor | None, dB: Tensor | None) -> Tensor:
+    if dA is not None:
+        return -product(dA, X) if dB is None else dB - product(dA, X)
+    assert dB is not None
+    return dB
+
+
+class System(Operator):
+    """A system that is factored each time. ``form`` holds bits of `Form`."""
+
+    schema = "system(Tensor A, Tensor B, int form) -> Tensor"
+    compute = staticmethod(kernels.system)
+
+    @staticmethod
+    def fake(A: Tensor, B: Tensor, *_: object) -> Tensor:
+        return B.new_empty(B.shape)
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.form = inputs[2] & ~Form.JUDGED
+        save(ctx, inputs[0], output)
+
+    @staticmethod
+    def tangent(
+        ctx: Context, saved: Sequence[Tensor], dA: Tensor | None, dB: Tensor | None, _: None
+    ) -> Tensor:
+        (A, X), form = saved, ctx.form
+        return system(A, _right_side(X, dA if dA is None else triangle(dA, form), dB), form)
+
+    @staticmethod
+    def pullback(ctx: Context, saved: Sequence[Tensor], X_bar: Tensor) -> Derivatives:
+        (A, X), form = saved, ctx.form
+        B_bar = system(A.mH, X_bar, form ^ Form.TRIANGULAR if form & Form.TRIANGULAR else form)
+        A_bar = triangle(product(-B_bar, X.mH), form) if ctx.needs_input_grad[0] else None
+        return A_bar, B_bar, None
 
 
 class Solve(Operator):
@@ -34,21 +70,12 @@ class Solve(Operator):
     def compute(
         A: Tensor, B: Tensor, LU: Tensor | None, pivots: Tensor | None, transposed: bool
     ) -> Tensor:
-        if LU is not None and pivots is not None:
-            factors = flat(LU)[0].mT, flat(pivots)[0, :, 0].contiguous()
-            return substitute(
-                A, B, lambda F: torch.linalg.lu_solve(*factors, F, adjoint=transposed)
-            )
-        T = flat(A[:1])[0]
-        if not T.sum().isfinite():
-            T = _series.spoiled(T[None], T[None])[0]
-        message = "A is singular at t = 0 in {where}: its diagonal holds a zero. Use lstsq or pinv."
-        refuse("solve_triangular", (T.diagonal(0, -2, -1) == 0).any(-1), A, message)
-        return substitute(A, B, lambda F: torch.linalg.solve_triangular(T, F, upper=transposed))
+        if LU is None or pivots is None:
+            return kernels.system(A, B, Form.UPPER if transposed else Form.LOWER)
+        factors = flat(LU)[0].mT, flat(pivots)[0, :, 0].contiguous()
+        return substitute(A, B, lambda F: torch.linalg.lu_solve(*factors, F, adjoint=transposed))
 
-    @staticmethod
-    def fake(A: Tensor, B: Tensor, *_: object) -> Tensor:
-        return B.new_empty(B.shape)
+    fake = staticmethod(System.fake)
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -60,10 +87,7 @@ class Solve(Operator):
         ctx: Context, saved: Sequence[Tensor], dA: Tensor | None, dB: Tensor | None, *_: None
     ) -> Tensor:
         A, X, LU, pivots = saved
-        if dA is not None:
-            dB = -product(dA, X) if dB is None else dB - product(dA, X)
-        assert dB is not None
-        return solve(A, dB, LU, pivots, ctx.transposed)
+        return solve(A, _right_side(X, dA, dB), LU, pivots, ctx.transposed)
 
     @staticmethod
     def pullback(ctx: Context, saved: Sequence[Tensor], X_bar: Tensor) -> Derivatives:
@@ -74,10 +98,7 @@ class Solve(Operator):
 
 class Inverse(Operator):
     schema = "inverse(Tensor A, str function) -> Tensor"
-
-    @staticmethod
-    def compute(A: Tensor, function: str) -> Tensor:
-        return invert(A, *factor(A, function))
+    compute = staticmethod(kernels.inverse)
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Tensor, str], output: Tensor) -> None:
@@ -94,6 +115,7 @@ class Inverse(Operator):
         return -product(X.mH, X_bar, X.mH), None
 
 
+system = register(System)
 solve = register(Solve)
 inverse = register(Inverse)
 

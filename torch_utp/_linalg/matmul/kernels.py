@@ -2,14 +2,11 @@
 
 from torch import Tensor
 
-from ..._runtime.backends.choice import backend_for
-from ..._runtime.backends.protocol import MatmulBackend
+from ..._runtime.backends.choice import compiled_for
 from ..._runtime.batches import merged
 from ..._runtime.codes import Flipped
 from ..._runtime.memory import new
 from . import blocked
-
-_BLOCKED: MatmulBackend = blocked
 
 
 def matmul_result(A: Tensor, B: Tensor, flipped: int) -> Tensor:
@@ -26,8 +23,10 @@ def multiply_into(C: Tensor, A: Tensor, B: Tensor, flipped: int) -> Tensor:
     """Write the product into C, which is contiguous and apart from A and B."""
     if A.numel() == 0 or B.numel() == 0:
         return C.zero_()
-    A, B = merged(A), merged(B)
-    backend_for("matmul", A, _BLOCKED, B.shape[-1]).matmul(A, B, merged(C), flipped)
+    if backend := compiled_for("matmul", A, B.shape[-1]):
+        backend.matmul(A, B, C, flipped)
+    else:
+        blocked.matmul(merged(A), merged(B), merged(C), flipped)
     return C
 
 

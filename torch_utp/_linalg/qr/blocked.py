@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._runtime.backends.choice import backend_for
+from ..._runtime.backends.choice import compiled_for
 from ..._runtime.codes import Signs, Status
 from ..._runtime.thresholds import rank_rtol
 from ..._series.arithmetic import flip
@@ -52,7 +52,7 @@ def _factor(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
 
 def _short(A0: Tensor, Q0: Tensor, R0: Tensor, signs: int) -> None:
     """In the kernels if they serve, for on a GPU torch would loop over the batch."""
-    if (kernels := backend_for("qr", A0[None], None)) is None:
+    if (kernels := compiled_for("qr", A0[None])) is None:
         return _lapack(A0, Q0, R0, signs)
     kernels.qr(A0[None], Q0[None], R0[None], R0.new_empty(len(A0), dtype=torch.int32), signs)
 

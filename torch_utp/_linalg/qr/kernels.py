@@ -2,14 +2,11 @@
 
 from torch import Tensor
 
-from ..._runtime.backends.choice import backend_for
-from ..._runtime.backends.protocol import QRBackend
+from ..._runtime.backends.choice import compiled_for
 from ..._runtime.batches import items, merged, new_info
 from ..._runtime.memory import new
 from ..._runtime.report import report
 from . import blocked
-
-_BLOCKED: QRBackend = blocked
 
 
 def qr_results(A: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
@@ -19,10 +16,12 @@ def qr_results(A: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
 
 def qr(A: Tensor, signs: int, check: bool) -> tuple[Tensor, Tensor, Tensor]:
     Q, R, info = qr_results(A)
-    if A.numel() == 0:
-        return Q, R, info.zero_()
-    A = merged(A)
-    backend_for("qr", A, _BLOCKED).qr(A, merged(Q), merged(R), items(info), signs)
+    if backend := compiled_for("qr", A):
+        backend.qr(A, Q, R, info, signs)
+    elif A.numel() > 0:
+        blocked.qr(merged(A), merged(Q), merged(R), items(info), signs)
+    else:
+        info.zero_()
     if check:
         report("qr", info)
     return Q, R, info
@@ -32,12 +31,15 @@ def qr_pullback(
     Q: Tensor, R: Tensor, Q_bar: Tensor, R_bar: Tensor, flipped: bool, check: bool
 ) -> Tensor:
     A_bar, info = new(Q, *Q.shape), new_info(Q)
-    if Q.numel() > 0:
+    if Q.numel() == 0:
+        return A_bar
+    if backend := compiled_for("qr_pullback", Q):
+        backend.qr_pullback(Q, R, Q_bar, R_bar, A_bar, info, flipped)
+    else:
         Q, R, Q_bar, R_bar = merged(Q), merged(R), merged(Q_bar), merged(R_bar)
-        backend = backend_for("qr_pullback", Q, _BLOCKED)
-        backend.qr_pullback(Q, R, Q_bar, R_bar, merged(A_bar), items(info), flipped)
-        if check:
-            report("qr", info)
+        blocked.qr_pullback(Q, R, Q_bar, R_bar, merged(A_bar), items(info), flipped)
+    if check:
+        report("qr", info)
     return A_bar
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ... import _series
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
-from ..._runtime.report import where
+from ..._runtime.report import failure, where
 from ..._runtime.thresholds import rank_rtol
 from ..._series.extremes import largest
 from ..matmul.rules import product
@@ -72,11 +72,12 @@ class ConstantRank(Decision):
             failed = changes.any(0)
             first = tuple(failed.nonzero()[0].tolist())
             rank, order = int(kept[0][first].sum()), int(changes.movedim(0, -1)[first].nonzero()[0])
-            raise torch.linalg.LinAlgError(
+            raise failure(
                 f"torch_utp.{function}: the rank changes along the series in {where(failed)}: it "
                 f"is {rank} at t = 0, and coefficient {order} raises it. The result has no Taylor "
                 "series there. Expand at another point. If that is noise, use float64, or raise "
-                "the tolerance of a function that takes one."
+                "the tolerance of a function that takes one.",
+                failed,
             )
         return kept.clone(memory_format=torch.contiguous_format)
 

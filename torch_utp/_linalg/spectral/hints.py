@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.batches import flat
+from ..._runtime.codes import Use
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
 from ..._series.arithmetic import pad
@@ -15,14 +16,16 @@ from ..eigh import ties
 from ..functions.singular import Singular
 from ..matmul.kernels import mm
 from ..matmul.rules import product
-from ..svd.frame import factor
+from ..svd.factors import factor, factors
 
 
-def _orientation(U: Tensor, V: Tensor) -> Tensor:
-    Q = mm(U, V.mT)
-    if Q.shape[-1] == 3:  # several times faster than a factorization of each
-        return torch.linalg.vecdot(torch.linalg.cross(Q[:, 0], Q[:, 1]), Q[:, 2]).sign()
-    return torch.linalg.det(Q).sign()
+def _away_from_zero(s: Tensor) -> Tensor:
+    """No value and no sum of two may be exactly zero, as `polar_factors` divides by them."""
+    info, (rest, last) = torch.finfo(s.dtype), s.split([s.shape[-1] - 1, 1], -1)
+    least = info.eps**2 * s[..., :1] + info.tiny / info.eps
+    rest = rest.maximum(least)
+    last = torch.where(last.abs() < least, least, last.maximum((info.eps - 1) * rest[..., -1:]))
+    return torch.cat([rest, last], -1)
 
 
 class Triples(Decision):
@@ -40,6 +43,13 @@ class Triples(Decision):
 
     @staticmethod
     def compute(A: Tensor, cut: int, oriented: bool) -> tuple[Tensor, ...]:
+        if not oriented:
+            return Triples.blocked(A, cut, False)
+        tied = A.new_zeros((1, *A.shape[1:-2]), dtype=torch.bool)
+        return tuple(factors(A, Use.ROTATION, lambda A: Triples.blocked(A, cut, True), tied))
+
+    @staticmethod
+    def blocked(A: Tensor, cut: int, oriented: bool) -> tuple[Tensor, ...]:
         if A.numel() == 0:
             return tuple(X.zero_() for X in Triples.fake(A))
         A0, batch = flat(A[:1])[0], (1, *A.shape[1:-2])
@@ -48,7 +58,7 @@ class Triples(Decision):
         U, s, V = factor((A0 / scale).masked_fill_(bad, 0))
         s, tied = s * scale[:, 0], bad.new_zeros(len(s))
         if oriented:
-            sign = _orientation(U, V)
+            sign = torch.linalg.det(mm(U, V.mT)).sign()
             U[..., -1].mul_(sign.unsqueeze(-1))
             s[:, -1].mul_(sign)
         spoil(bad, U.unsqueeze(0), s.unsqueeze(0))
@@ -57,6 +67,8 @@ class Triples(Decision):
             if (near := gap <= 18 * torch.finfo(s.dtype).eps * s[:, 0]).any():
                 reach = uncertainty(s[near], U[near], V[near])[:, cut - 1 : cut + 1]
                 tied[near] = gap[near] <= 1.5 * reach.sum(-1)
+        if oriented:
+            s = _away_from_zero(s)
         return tuple(X.contiguous().view(*batch, *X.shape[1:]) for X in (U, s, V, tied))
 
 

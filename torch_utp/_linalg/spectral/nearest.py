@@ -8,6 +8,8 @@ gaps across the cut, and the other only by sums.
 import torch
 from torch import Tensor
 
+from ..._runtime import torch_private as private
+from ..._series.extremes import may_hold
 from ..functions.polar_factors import polar_factors
 from ..functions.projector import projector
 from ..matmul.rules import product
@@ -45,9 +47,6 @@ def truncated(A: Tensor, k: int) -> Tensor:
 def rotation(A: Tensor) -> Tensor:
     """For a real A, with N > 1."""
     U, s, V, tied = triples(A[:1].detach(), A.shape[-1] - 1, True)
-    # No value and no sum of two may be exactly zero, as `polar_factors` divides by them.
-    info, (rest, last) = torch.finfo(s.dtype), s.split([s.shape[-1] - 1, 1], -1)
-    least = info.eps**2 * s[..., :1] + info.tiny / info.eps
-    rest = rest.maximum(least)
-    last = torch.where(last.abs() < least, least, last.maximum((info.eps - 1) * rest[..., -1:]))
-    return polar_factors(doubt(A, tied, _AMBIGUOUS, False), U, torch.cat([rest, last], -1), V)[0]
+    if (marked := private.visible(tied)) is None or may_hold(marked):
+        A = doubt(A, tied, _AMBIGUOUS, False)
+    return polar_factors(A, U, s, V)[0]

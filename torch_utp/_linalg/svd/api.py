@@ -29,11 +29,9 @@ def svd(
     """
     tall, rtol = arguments("svd", A, driver, rtol)
     U, S, V, _ = rules.svd(tall, rtol)
-    turn = phases(V)
     if V.is_complex():
+        turn = phases(V)
         U, V = _series.multiply(U, turn), _series.multiply(V, turn)
-    else:
-        U, V = U * turn[0], V * turn[0]
     M, N = tall.shape[-2:]
     if full_matrices and M > N:
         U = torch.cat([U, complement(U)], -1)

@@ -15,7 +15,8 @@ from ..._series.extremes import largest, power_of_two, spoil
 from ..eigh import ties
 from ..matmul.kernels import mm
 from .blocked_ties import split
-from .frame import ZERO, Frame, ascending, factor, label, links_within, rounding
+from .factors import factor
+from .frame import ZERO, Frame, ascending, label, links_within, rounding
 
 
 def _lift(A: Tensor, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
@@ -69,12 +70,18 @@ def _padded(A: Tensor, frame: Frame, rtol: float) -> tuple[Tensor, Tensor, Tenso
     return basis @ U[..., :N], s[..., :N], frame.V @ V[..., :N, :N]
 
 
-def normalize(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _normalize(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A with entries near 1 at t = 0, its scales, and the items, now zero, that were not finite."""
     sizes = largest(A)
     bad = ~sizes.isfinite().all(0)
     scale = power_of_two(sizes[0].where(sizes[0] > 0, sizes.amax(0)).masked_fill_(bad, 1))
     return (A / scale[:, None, None]).masked_fill_(bad[:, None, None], 0), scale[:, None], bad
+
+
+def values(A: Tensor) -> Tensor:
+    """The singular values alone, for one coefficient."""
+    W, scale, bad = _normalize(A)
+    return (torch.linalg.svdvals(W[0]) * scale).masked_fill_(bad.unsqueeze(-1), torch.nan)
 
 
 def _solve(
@@ -120,7 +127,7 @@ def _default_links(A: Tensor, U: Tensor, s: Tensor, V: Tensor, near: Tensor) -> 
 def decompose(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """U, the singular values, V and the labels, for A of shape ``(D, items, M, N)``, not empty."""
     M, N = A.shape[-2:]
-    A, scale, bad = normalize(A)
+    A, scale, bad = _normalize(A)
     U0, s0, V0 = factor(A[0])
     s0[bad] = torch.arange(N, 0, -1, dtype=s0.dtype, device=A.device)
     if rtol >= 0:

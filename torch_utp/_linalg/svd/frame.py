@@ -15,32 +15,9 @@ from torch import Tensor
 from ..._runtime.thresholds import rank_rtol
 from ..eigh import ties
 from ..matmul.kernels import mm
-from .guess import guess_svd
 
 # The label of the block of vanishing singular values, which leave their left vectors open.
 ZERO = -1
-
-
-def is_small(A: Tensor) -> bool:
-    return A.shape[-1] <= 12 and not A.is_complex()
-
-
-def factor(A0: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """U, the singular values and V of finite matrices whose entries are near 1.
-
-    The kernels are far faster than LAPACK on small matrices. Their guess stands only where R is
-    diagonal to working precision, and at most its last entry is small.
-    """
-    if not is_small(A0):
-        U, s, Vh = torch.linalg.svd(A0, full_matrices=False)
-        return U, s, Vh.mH.resolve_conj()
-    U, R, V = guess_svd(A0)
-    s = R.diagonal(0, -2, -1).cummin(-1).values
-    error = (R - torch.diag_embed(s)).flatten(1).abs().amax(-1)
-    good = (error <= 8 * torch.finfo(s.dtype).eps * s[:, 0]) & (64 * s[:, -2:][:, 0] >= s[:, 0])
-    if not good.all():
-        U[~good], s[~good], V.mT[~good] = torch.linalg.svd(A0[~good], full_matrices=False)
-    return U, s, V
 
 
 def ascending(s: Tensor) -> Tensor:

@@ -15,16 +15,20 @@ import torch
 from torch import Tensor
 
 from ... import _series
-from ..._runtime.batches import flat
+from ..._runtime.backends.choice import compiled_for
+from ..._runtime.batches import new_info
+from ..._runtime.codes import Kernel
 from ..._runtime.dispatch import register
-from ..._runtime.operator import Context, Decision, Derivatives, Operator, save
-from ..._runtime.report import warn_of_ties
+from ..._runtime.memory import new
+from ..._runtime.operator import Context, Decision, Derivatives, Fused, Operator, save
+from ..._runtime.passes import second_pass
+from ..._runtime.report import is_zero, warn_of_ties
 from ..._runtime.thresholds import gap_rtol, thresholds
-from ..._series.arithmetic import with_value
+from ..._series.arithmetic import flip, with_value
 from ..eigh import ties
 from ..matmul.rules import product
-from .blocked import decompose, normalize
-from .frame import ZERO, ascending, is_small, rounding
+from . import kernels
+from .frame import ZERO, ascending, rounding
 from .resolvent import or_zeros, overlap, resolve
 
 
@@ -91,20 +95,8 @@ def _middle(A: Tensor, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
 class SVD(Operator):
     schema = "svd(Tensor A, float rtol) -> (Tensor, Tensor, Tensor, Tensor)"
     batch_axes = (1, 1, 1, 1)
-
-    @staticmethod
-    def compute(A: Tensor, rtol: float) -> tuple[Tensor, ...]:
-        results = SVD.fake(A, rtol)
-        if A.numel() > 0:
-            for result, X in zip(results, decompose(flat(A), rtol), strict=True):
-                result.view(X.shape).copy_(X)
-        return results
-
-    @staticmethod
-    def fake(A: Tensor, rtol: float) -> tuple[Tensor, ...]:
-        *outer, _, N = A.shape
-        labels = A.new_empty((1, *outer[1:], 1, N), dtype=torch.int64)
-        return A.new_empty(A.shape), Values.fake(A, rtol), A.new_empty((*outer, N, N)), labels
+    compute = staticmethod(kernels.svd)
+    fake = staticmethod(kernels.svd_results)
 
     @staticmethod
     def setup_context(
@@ -128,41 +120,63 @@ class SVD(Operator):
             left, right = common + turn, common - turn
         return X + product(U, left), ds, Y + product(V, right), None
 
+    @classmethod
+    def backward(cls, ctx: Context, *grads: Tensor | None) -> Derivatives:
+        if all(grad is None for grad in grads):
+            return None, None
+        return _svd_backward(*ctx.saved_tensors, *grads[:3], ctx.rtol), None
+
+
+class SVDBackward(Fused):
+    """The pullback with the cotangents and the result in reverse order of coefficients."""
+
+    schema = (
+        "svd_backward(Tensor A, Tensor U, Tensor s, Tensor V, Tensor labels, Tensor? U_bar,"
+        " Tensor? s_bar, Tensor? V_bar, float rtol) -> Tensor"
+    )
+
     @staticmethod
-    def pullback(ctx: Context, saved: Sequence[Tensor], *cotangents: Tensor | None) -> Derivatives:
-        A, U, s, V, labels = saved
-        s_bar = or_zeros(cotangents[1], s).unsqueeze(-2)
-        F_bar = _series.multiply(U, s_bar)
-        left, right = cotangents[0] is not None, cotangents[2] is not None
-        checked = _checked(saved, ctx.rtol, cotangents[1], left, right)
-        if not (left or right):
-            return product(F_bar, checked.mH), None
-        U_bar, V_bar = or_zeros(cotangents[0], U), or_zeros(cotangents[2], V)
+    def compute(*arguments: Any) -> Tensor:
+        A, U, s, V, _, *cotangents, rtol = arguments
+        if (backend := compiled_for("svd", A)) is None:
+            return _checked_backward(*arguments)
+        A_bar, info = new(A, *A.shape), new_info(A)
+        operands = A, U, s, V, *cotangents, A_bar
+        backend.run(Kernel.SVD_PULLBACK, operands, info, rtol=rtol, flipped=(4, 5, 6, 7))
+        if not is_zero(info):
+            second_pass(info, _checked_backward, arguments, [A_bar])
+        return A_bar
+
+    @staticmethod
+    def reference(A: Tensor, U: Tensor, s: Tensor, V: Tensor, labels: Tensor, *rest: Any) -> Tensor:
+        (U_bar, s_bar, V_bar), rtol = (X if X is None else flip(X) for X in rest[:3]), rest[3]
+        F_bar = _series.multiply(U, or_zeros(s_bar, s).unsqueeze(-2))
+        if U_bar is None and V_bar is None:
+            return flip(product(F_bar, V.mH))
+        U_bar, V_bar = or_zeros(U_bar, U), or_zeros(V_bar, V)
         X, Y = resolve(A, _middle(A, U, s, V).mH, U, V, U_bar, V_bar, labels)
         P, Q = product(U.mH, U_bar), product(V.mH, V_bar)
         B_bar = _turn(P - Q, s, labels)
-        if len(s) == 1 and ctx.rtol < 0 and s.numel() > 0:
+        if len(s) == 1 and rtol < 0 and s.numel() > 0:
             (pairs, gaps), C = _gaps(s, labels), P + Q
             B_bar = B_bar + (C - C.mH).where(pairs & ~ties.only_noise(C.detach(), pairs), 0) / gaps
-        return product(F_bar + X + product(U, B_bar), checked.mH) + product(U, Y.mH), None
+        return flip(product(F_bar + X + product(U, B_bar), V.mH) + product(U, Y.mH))
+
+
+def _checked_backward(*arguments: Any) -> Tensor:
+    *saved, U_bar, s_bar, V_bar, rtol = arguments
+    _checked(
+        saved, rtol, s_bar if s_bar is None else flip(s_bar), U_bar is not None, V_bar is not None
+    )
+    return SVDBackward.reference(*arguments).contiguous()
 
 
 class Values(Operator):
-    """Skips the vectors of ordinary matrices, unless a derivative will need them."""
+    """Skips the vectors, unless a derivative will need them."""
 
     schema = "svdvals(Tensor A, float rtol) -> Tensor"
-
-    @staticmethod
-    def compute(A: Tensor, rtol: float) -> Tensor:
-        if len(A) > 1 or A.numel() == 0 or is_small(A):
-            return SVD.compute(A, rtol)[1]
-        W, scale, bad = normalize(flat(A))
-        s = (torch.linalg.svdvals(W[0]) * scale).masked_fill_(bad.unsqueeze(-1), torch.nan)
-        return s.view(*A.shape[:-2], -1)
-
-    @staticmethod
-    def fake(A: Tensor, rtol: float) -> Tensor:
-        return A.new_empty((*A.shape[:-2], A.shape[-1]), dtype=A.dtype.to_real())
+    compute = staticmethod(kernels.svdvals)
+    fake = staticmethod(kernels.svdvals_result)
 
     @classmethod
     def differentiable(cls, *args: Any) -> Tensor:
@@ -170,3 +184,4 @@ class Values(Operator):
 
 
 svd, svdvals, _tie_warning = register(SVD), register(Values), register(Warn)
+_svd_backward = register(SVDBackward)

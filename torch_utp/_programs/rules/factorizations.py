@@ -1,5 +1,6 @@
 """torch's factorizations, on this package's kernels."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,16 +10,25 @@ from ..._engine.levels import anywhere
 from ..._engine.table import rule_for
 from ..._engine.value import Taylor
 from ..._linalg.eigh import rules as eigh_rules
-from ..._linalg.eigh.api import arguments, eigh_generalized, eigvalsh, index_range
+from ..._linalg.eigh.api import (
+    arguments,
+    eigh_ex,
+    eigh_generalized,
+    eigvalsh,
+    eigvalsh_ex,
+    index_range,
+)
 from ..._linalg.eigh.subset_rules import eigh_subset
 from ..._linalg.eigh.ties import tolerance
 from ..._linalg.functions.api import expm
+from ..._linalg.lenient import generalized_by
 from ..._linalg.matmul.rules import product
 from ..._linalg.qr.api import qr
+from ..._linalg.screening import screened
 from ..._linalg.svd.api import arguments as svd_arguments
 from ..._linalg.svd.api import svd, svdvals
 from ..._series.arithmetic import constant
-from ...return_types import SVD, Eigh
+from ...return_types import SVD, Eigh, EighEx, EigvalshEx, ResultEx, SVDEx
 from .. import limits, ties
 from .triangles import as_torch_reads
 
@@ -30,7 +40,7 @@ def tracked_eigh(
     rtol: float | None = None,
     subset_by_index: tuple[int, int] | None = None,
 ) -> Eigh:
-    """`eigh`, which tells the running jet what ties have cost. So do the next four."""
+    """`eigh`, which tells the running jet what ties have cost. So do those that follow."""
     A, UPLO, given = arguments("eigh", A, UPLO, rtol)
     if subset_by_index is not None:
         start, stop = index_range("eigh", subset_by_index, A)
@@ -86,6 +96,35 @@ def tracked_svdvals(A: Tensor, *, driver: str | None = None, rtol: float | None 
     S = svdvals(A, driver=driver, rtol=rtol)
     limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol)
     return S
+
+
+def tracked_eigh_ex(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> EighEx:
+    _, _, info, determined = eigh_ex(A.detach(), UPLO, rtol=rtol)
+    return EighEx(*tracked_eigh(A, UPLO, rtol=rtol), info, determined)
+
+
+def tracked_eigvalsh_ex(
+    A: Tensor, UPLO: str | None = None, *, rtol: float | None = None
+) -> EigvalshEx:
+    info = eigvalsh_ex(A.detach(), UPLO, rtol=rtol).info
+    return EigvalshEx(tracked_eigvalsh(A, UPLO, rtol=rtol), info)
+
+
+def tracked_eigh_generalized_ex(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Any:
+    return generalized_by(partial(tracked_eigh_generalized, rtol=rtol), A, B)
+
+
+def tracked_svd_ex(
+    A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
+) -> SVDEx:
+    function = partial(tracked_svd, full_matrices=full_matrices, driver=driver, rtol=rtol)
+    return SVDEx(*screened(function, A, None))
+
+
+def tracked_svdvals_ex(
+    A: Tensor, *, driver: str | None = None, rtol: float | None = None
+) -> ResultEx:
+    return ResultEx(*screened(partial(tracked_svdvals, driver=driver, rtol=rtol), A, None))
 
 
 def _phases(ours: Tensor, theirs: Tensor) -> Tensor:

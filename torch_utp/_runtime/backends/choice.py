@@ -2,19 +2,18 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import TypeVar
 
 from torch import Tensor
 
+from ..batches import merged
 from . import cpu, cuda
-from .protocol import Backend
+from .compiled import Compiled
 
-_B = TypeVar("_B")
-
+_ON_CUDA = ("qr", "qr_pullback", "eigh", "eigh_backward", "matmul")
 _forced: str | None = None
 
 
-def named(device: str) -> dict[str, Backend]:
+def named(device: str) -> dict[str, Compiled]:
     """The compiled backends that can run on a type of device."""
     if device == "cuda" and cuda.MISSING is None:
         return dict(cuda.BACKENDS)
@@ -28,7 +27,7 @@ def available(device: str) -> list[str]:
 
 @contextlib.contextmanager
 def forced(name: str) -> Iterator[None]:
-    """Use one backend for real tensors of every size, in all threads. For tests and benchmarks.
+    """Use one backend for tensors of every size, in all threads. For tests and benchmarks.
 
     Tensors on a device that it cannot serve keep their usual backend.
     """
@@ -43,15 +42,19 @@ def forced(name: str) -> Iterator[None]:
         _forced = before
 
 
-def backend_for(kernel: str, A: Tensor, blocked: _B, columns: int = 0) -> Backend | _B:
-    """The backend for a first operand ``(D, batch, M, N)``. A product also gives its columns."""
-    if A.is_complex() or _forced == "blocked":
-        return blocked
+def compiled_for(kernel: str, A: Tensor, columns: int = 0) -> Compiled | None:
+    """The compiled backend for a first operand ``(D, *batch, M, N)``, if one should take it.
+
+    A product or a system also gives the columns of its result.
+    """
+    if _forced == "blocked" or A.numel() == 0:
+        return None
+    if A.is_cuda and (A.is_complex() or kernel not in _ON_CUDA):
+        return None
     if _forced is not None and (backend := named(A.device.type).get(_forced)):
         return backend
-    _, batch, M, N = A.shape
-    if A.is_cpu and cpu.suits(kernel, batch, M, N, columns or N):
-        return cpu.BEST
-    if A.is_cuda and cuda.suits(kernel, A, columns or N):
-        return cuda.BEST
-    return blocked
+    if A.is_cpu:
+        return cpu.BEST if cpu.suits(kernel, A, columns or A.shape[-1]) else None
+    return (
+        cuda.BEST if A.is_cuda and cuda.suits(kernel, merged(A), columns or A.shape[-1]) else None
+    )

@@ -1,6 +1,7 @@
 """The backend interface on top of the compiled kernels, for any device that can launch them."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,32 +11,64 @@ from ..codes import Flipped, Kernel, Read
 
 # The fields of csrc/binding.h.
 Job = tuple[Any, ...]
-_Operand = tuple[int, ...] | None
 
 _READ = {None: Read.SYMMETRIC_PART, "L": Read.LOWER, "U": Read.UPPER}
 
+# The axes beside the batch of each kernel's inputs. A vector is real, and E is (K − 1) D.
+_INPUTS = {
+    Kernel.QR: "DMN",
+    Kernel.QR_PULLBACK: "DMN DNN DMN DNN",
+    Kernel.EIGH: "DNN",
+    Kernel.EIGH_BACKWARD: "DNN DN DNN DN DNN",
+    Kernel.RESOLVE: "DNN DN DNN DN DNN",
+    Kernel.MATMUL: "DMN DNK",
+    Kernel.CHOLESKY: "DNN",
+    Kernel.CHOLESKY_PULLBACK: "DNN DNN",
+    Kernel.LU: "DNN DNK",
+    Kernel.DET: "DNN",
+    Kernel.SVD: "DMN",
+    Kernel.SVD_PULLBACK: "DMN DMN DN DNN DMN DN DNN",
+    Kernel.FUNCTION: "DNN ENN 1N 1NN",
+    Kernel.EXPONENTIAL: "DNN ENN",
+    Kernel.POLAR: "DMN 1MN 1N 1NN",
+    Kernel.POLAR_PULLBACK: "DMN DNN 1N 1NN DMN DNN",
+}
+_AXES = {kernel: text.split() for kernel, text in _INPUTS.items()}
 
-def _operand(X: Tensor | None, flipped: bool = False) -> _Operand:
-    """An address and four strides. A vector is one row, and a flip is a negative stride."""
-    if X is None:
-        return None
-    strides = X.stride()
-    if len(strides) == 3:
-        strides = (strides[0], strides[1], 0, strides[2])
-    if flipped:
-        last = (X.shape[0] - 1) * strides[0] * X.element_size()
-        return (X.data_ptr() + last, -strides[0], *strides[1:])
-    return (X.data_ptr(), *strides)
 
-
-def _require(like: Tensor, *expected: tuple[Tensor | None, tuple[int, ...]]) -> None:
+def _require(kernel: int, operands: Sequence[Any], shape: torch.Size, K: int) -> None:
     """The kernels trust their arguments, so this is the last line of defence."""
-    for X, shape in expected:
-        if X is not None and (X.shape != shape or X.dtype != like.dtype or X.device != like.device):
+    expected, M, N = _AXES[kernel], shape[-2], shape[-1]
+    if M != N and kernel != Kernel.MATMUL and (M < N or expected[0] == "DNN"):
+        raise ValueError(f"torch_utp: this kernel cannot take matrices of shape {(M, N)}.")
+    if len(expected) == 1:
+        return
+    like, sizes = (
+        operands[0],
+        {"D": shape[0], "E": (K - 1) * shape[0], "1": 1, "M": M, "N": N, "K": K},
+    )
+    batch, device, entries = shape[1:-2], like.device, like.dtype
+    for X, axes in zip(operands[1:], expected[1:], strict=False):
+        if X is None:
+            continue
+        if len(axes) == 3:
+            wanted, dtype = (sizes[axes[0]], *batch, sizes[axes[1]], sizes[axes[2]]), entries
+        else:
+            wanted, dtype = (sizes[axes[0]], *batch, N), entries.to_real()
+        if X.shape != wanted or X.dtype != dtype or X.device != device:
             raise ValueError(
-                f"torch_utp: expected a {like.dtype} tensor of shape {tuple(shape)} on "
-                f"{like.device}, got {X.dtype} of shape {tuple(X.shape)} on {X.device}."
+                f"torch_utp: expected a {dtype} tensor of shape {wanted} on {device}, got "
+                f"{X.dtype} of shape {tuple(X.shape)} on {X.device}."
             )
+
+
+def _with_dense_rows(X: Tensor, axes: int) -> tuple[Tensor, bool]:
+    """A complex operand as the kernels can read it, and whether that is its transpose."""
+    if axes == 2 and X.stride(-1) != 1 and X.shape[-1] != 1:
+        if X.stride(-2) == 1 and X.shape[-2] == X.shape[-1]:
+            return X.mT.resolve_neg(), True
+        X = X.contiguous()
+    return X.resolve_neg(), False
 
 
 class Compiled:
@@ -44,36 +77,66 @@ class Compiled:
     def __init__(self, launch: Callable[[Job, Tensor], None]) -> None:
         self.launch = launch
 
-    def _run(
+    def run(
         self,
         kernel: int,
-        first: Tensor,
-        operands: tuple[_Operand, ...],
+        operands: Sequence[Tensor | None],
         info: Tensor | None = None,
-        determined: Tensor | None = None,
         option: int = 0,
         rtol: float = 0.0,
         K: int = 0,
+        flipped: Sequence[int] = (),
+        determined: Tensor | None = None,
     ) -> None:
-        D, batch, M, N = first.shape
-        if kernel != Kernel.MATMUL and (M < N or (kernel >= Kernel.EIGH and M > N)):
-            raise ValueError(f"torch_utp: this kernel cannot take matrices of shape {(M, N)}.")
-        sizes = first.dtype == torch.float64, batch, D, M, N, K or N
+        """Run a kernel on polynomials with one batch shape, in the order of its header.
+
+        The first is of matrices, and the results are contiguous. The kernel sees the operands at
+        the places ``flipped`` with their coefficients in reverse.
+        """
+        first = operands[0]
+        assert first is not None
+        shape, dtype = first.shape, first.dtype
+        outer, K = len(shape) - 2, K or shape[-1]
+        _require(kernel, operands, shape, K)
+        fields: list[tuple[int, ...] | None] = []
+        copies, transposed, conjugated = [], 0, 0
+        for place, X in enumerate(operands):
+            if X is None:
+                fields.append(None)
+                continue
+            if outer > 2:
+                copies.append(X := X.flatten(1, outer - 1))
+            if is_complex := dtype.is_complex and X.is_complex():
+                X, turned = _with_dense_rows(X, X.dim() - min(outer, 2))
+                copies.append(X)
+                transposed, conjugated = (
+                    transposed | turned << place,
+                    conjugated | X.is_conj() << place,
+                )
+            address, strides = X.data_ptr(), X.stride()
+            if outer == 1:
+                strides = (strides[0], 0, *strides[1:])
+            if len(strides) < 4:
+                strides = (strides[0], strides[1], 0, strides[2] if len(strides) == 3 else 1)
+            if place in flipped:
+                address += (shape[0] - 1) * strides[0] * X.element_size()
+                strides = (-strides[0], *strides[1:])
+            if is_complex:
+                strides = (2 * strides[0], 2 * strides[1], 2 * strides[2], 1)
+            fields.append((address, *strides))
+        is_double = dtype is torch.float64 or dtype is torch.complex128
+        sizes = is_double, math.prod(shape[1:-2]), shape[0], shape[-2], shape[-1], K
         status = 0 if info is None else info.data_ptr()
         counts = 0 if determined is None else determined.data_ptr()
-        self.launch((kernel, *sizes, operands, status, counts, option, rtol), first)
+        job = (kernel, *sizes, fields, status, counts, option, rtol)
+        self.launch((*job, transposed, conjugated) if dtype.is_complex else job, first)
 
     def matmul(self, A: Tensor, B: Tensor, C: Tensor, flipped: int) -> None:
-        _require(A, (B, (*A.shape[:2], A.shape[3], C.shape[3])))
-        operands = (
-            _operand(A, flipped == Flipped.LEFT),
-            _operand(B, flipped == Flipped.RIGHT),
-            _operand(C, flipped != Flipped.NONE),
-        )
-        self._run(Kernel.MATMUL, A, operands, K=C.shape[3])
+        places = () if flipped == Flipped.NONE else (0 if flipped == Flipped.LEFT else 1, 2)
+        self.run(Kernel.MATMUL, (A, B, C), K=C.shape[-1], flipped=places)
 
     def qr(self, A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None:
-        self._run(Kernel.QR, A, (_operand(A), _operand(Q), _operand(R)), info, option=signs)
+        self.run(Kernel.QR, (A, Q, R), info, signs)
 
     def qr_pullback(
         self,
@@ -85,10 +148,8 @@ class Compiled:
         info: Tensor,
         flipped: bool,
     ) -> None:
-        square = (*Q.shape[:2], Q.shape[3], Q.shape[3])
-        _require(Q, (R, square), (Q_bar, Q.shape), (R_bar, square))
-        bars = (_operand(X, flipped) for X in (Q_bar, R_bar, A_bar))
-        self._run(Kernel.QR_PULLBACK, Q, (_operand(Q), _operand(R.mT), *bars), info)
+        places = (2, 3, 4) if flipped else ()
+        self.run(Kernel.QR_PULLBACK, (Q, R.mH, Q_bar, R_bar, A_bar), info, flipped=places)
 
     def eigh(
         self,
@@ -102,8 +163,7 @@ class Compiled:
         check: bool,
     ) -> None:
         read = Read.CHECKED_SYMMETRIC_PART if check and uplo is None else _READ[uplo]
-        operands = _operand(A), _operand(w), _operand(V)
-        self._run(Kernel.EIGH, A, operands, info, determined, read, rtol)
+        self.run(Kernel.EIGH, (A, w, V), info, read, rtol, determined=determined)
 
     def eigh_backward(
         self,
@@ -117,14 +177,10 @@ class Compiled:
         uplo: str | None,
         rtol: float,
     ) -> None:
-        _require(A, (w, A.shape[:3]), (V, A.shape), (w_bar, A.shape[:3]), (V_bar, A.shape))
-        bars = (_operand(X, flipped=True) for X in (w_bar, V_bar, A_bar))
-        operands = _operand(A), _operand(w), _operand(V), *bars
-        self._run(Kernel.EIGH_BACKWARD, A, operands, info, None, _READ[uplo], rtol)
+        operands = A, w, V, w_bar, V_bar, A_bar
+        self.run(Kernel.EIGH_BACKWARD, operands, info, _READ[uplo], rtol, flipped=(3, 4, 5))
 
     def resolve(
         self, A: Tensor, w: Tensor, V: Tensor, R: Tensor, Z: Tensor, info: Tensor, rtol: float
     ) -> None:
-        _require(A, (w, A.shape[:3]), (V, A.shape), (R, A.shape))
-        operands = tuple(_operand(X) for X in (A, w, V, None, R, Z))
-        self._run(Kernel.RESOLVE, A, operands, info, rtol=rtol)
+        self.run(Kernel.RESOLVE, (A, w, V, None, R, Z), info, rtol=rtol)

@@ -56,14 +56,24 @@ BACKENDS = {
 }
 
 
-def suits(kernel: str, batch: int, M: int, N: int, K: int) -> bool:
-    """Whether the kernels beat the blocked backend.
+_ONLY_ACROSS = ("det", "svd", "function", "polar")
 
-    Up to 1024×128 the batch and the threads play no part, so that they cannot change a result.
-    Beyond, the kernels stay ahead for a while, and the longer the more threads have a matrix.
+
+def suits(kernel: str, A: Tensor, K: int) -> bool:
+    """Whether the kernels beat the blocked backend on a first operand ``(D, *batch, M, N)``.
+
+    For small matrices the batch and the threads play no part, so that they cannot change a result.
+    Beyond, the kernels stay ahead for a while, and the longer the larger the batch is.
     """
+    shape = A.shape
+    M, N = shape[-2], shape[-1]
+    if A.is_complex() or kernel in _ONLY_ACROSS:
+        # Each lane of a register takes a matrix, so a lone one wastes time and workspace.
+        columns = max(N, K)
+        fits = M * columns <= 8192 and shape[0] * M * columns <= 2**18
+        return fits and columns <= (16 if math.prod(shape[1:-2]) < 8 else 48)
     if max(N, K) <= 128 and M <= 1024:
         return True
-    busy = min(1.0, batch / torch.get_num_threads())
+    busy = min(1.0, math.prod(shape[1:-2]) / torch.get_num_threads())
     largest = 320 * math.pow(busy, 0.5 if kernel == "qr" else 0.75)
-    return kernel != "matmul" and largest >= N and 2**17 * busy >= M * N
+    return kernel.startswith(("qr", "eigh")) and largest >= N and 2**17 * busy >= M * N
