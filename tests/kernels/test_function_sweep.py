@@ -6,7 +6,9 @@ from kernel_checks import views
 from references import assert_identical
 
 import torch_utp as utp
+from torch_utp._linalg import direct
 from torch_utp._runtime import passes
+from torch_utp._runtime.operator import Fused
 
 REAL_AND_COMPLEX = [torch.float32, torch.float64, torch.complex64, torch.complex128]
 # (N, D, batch): each unrolled size, a padded one, and packs that are full and not.
@@ -262,3 +264,47 @@ def test_a_second_pass_names_an_item_by_its_place_in_the_batch(compiled):
     A[0, 1, 2] *= -1
     with pytest.raises(torch.linalg.LinAlgError, match=r"batch item \(1, 2\):"):
         utp.sqrtm(A)
+
+
+@pytest.mark.parametrize("name", list(direct._WAYS))
+def test_the_short_way_has_the_results_of_the_long_one(name, dtype):
+    function, short = getattr(utp, name), direct.direct(name)
+    for N in 1, 3, 8:
+        A = definite(1, 3, N, N, dtype)[0]
+        for X in A, A[0], A.mT, A[:1].expand(2, N, N):
+            found, expected = short(X), function(X[None])
+            if isinstance(found, torch.Tensor):
+                found, expected = [found], [expected]
+            assert_identical(found, [Y[0] for Y in expected])
+    assert short(A * torch.nan) is None and short(A.requires_grad_()) is None
+
+
+@pytest.mark.parametrize("N", [33, 50, 67])
+def test_systems_of_several_panels(backend, field, N):
+    A = general(2, 2, N, N, field)
+    eps = torch.finfo(field).eps
+    assert (times(A, utp.inv(A)) - eye(A)).abs().max() < 8 * N * eps
+    A = (3 * A[:1]).requires_grad_()
+    value, expected = utp.det(A), torch.linalg.det(wide(A))
+    assert ((value - expected).abs() < 8 * N * eps * expected.abs()).all()
+    found, expected = (torch.autograd.grad(X.abs().log().sum(), A)[0] for X in (value, expected))
+    assert (found - expected).abs().max() < 8 * N * eps * expected.abs().max()
+
+
+@pytest.mark.parametrize("name", ["qr", "eigh", "svd", "cholesky"])
+@pytest.mark.parametrize("field", [torch.float64, torch.complex128], ids=["real", "complex"])
+def test_second_derivatives_take_the_fused_pullback(name, field, monkeypatch):
+    monkeypatch.setattr(Fused, "_varying", lambda *_: pytest.fail("the reference was used"))
+    A, dA = (definite(1, 2, 3, 3, field)[0] for _ in range(2))
+
+    def gradient(linalg):
+        def loss(X):
+            results = getattr(linalg, name)((X + X.mH) / 2)
+            return sum(((Y * Y.conj()).real + 1).log().cumsum(-1).sum() for Y in results)
+
+        return torch.func.grad(loss)
+
+    expected = torch.func.jvp(gradient(torch.linalg), (A,), (dA,))[1]
+    torch.testing.assert_close(torch.func.jvp(gradient(utp.linalg), (A,), (dA,))[1], expected)
+    if name == "eigh":
+        torch.testing.assert_close(torch.func.vjp(gradient(utp.linalg), A)[1](dA)[0], expected)

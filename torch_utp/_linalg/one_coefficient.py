@@ -11,6 +11,7 @@ from torch.overrides import handle_torch_function, has_torch_function
 
 from .._runtime import checks
 from .._runtime.out import written_to
+from .direct import direct
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -46,6 +47,7 @@ def on_ordinary_tensors(function: Callable[_P, _R], vectors: bool = False) -> Ca
     """
     title = f"linalg.{function.__name__}"
     operands = [name for name in inspect.signature(function).parameters if name in OPERANDS]
+    short = direct(function.__name__)
 
     def lifted(name: str, X: Tensor) -> Tensor:
         checks.dense(title, name, X)
@@ -71,6 +73,8 @@ def on_ordinary_tensors(function: Callable[_P, _R], vectors: bool = False) -> Ca
     def public(*args: Any, out: Any = None, **kwargs: Any) -> Any:
         if out is not None:
             return written_to(title, out, public(*args, **kwargs))
+        if short and len(args) == 1 and not kwargs and (result := short(args[0])) is not None:
+            return result
         given = (*args, *kwargs.values())
         if has_torch_function(given):
             return handle_torch_function(public, given, *args, **kwargs)

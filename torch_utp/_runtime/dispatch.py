@@ -102,6 +102,15 @@ def unpack(X: Tensor) -> tuple[Tensor, Tensor | None]:
     return private.unpack_dual(X, 0)
 
 
+def is_bare(X: Any) -> bool:
+    """Whether X is a plain tensor that carries no derivative, with nothing watching the call."""
+    if torch.compiler.is_dynamo_compiling() or type(X) is not Tensor or AUTOGRAD.unproven:
+        return False
+    if X.requires_grad and torch.is_grad_enabled():
+        return False
+    return _direct((X,)) and (X.is_inference() or unpack(X)[1] is None)
+
+
 def _probe() -> None:
     """Check an untested torch. The transforms stay unproven until autograd has passed."""
     if AUTOGRAD.unproven:

@@ -108,6 +108,31 @@ class Fused(Operator):
 
     reference: ClassVar[Callable[..., Tensor]]
 
+    @classmethod
+    def as_series(cls, *args: Any) -> tuple[int, ...] | None:
+        """None, unless the tangent at one coefficient is coefficient 1 of the result for X + t dX.
+
+        Then the places of the arguments that hold their coefficients in reverse, like the result.
+        """
+        return None
+
+    @classmethod
+    def along(cls, args: Sequence[Any], tangents: Sequence[Tensor | None]) -> Tensor | None:
+        """The tangent by the fused kernel, or None where `as_series` does not allow it."""
+        if args[0].shape[0] != 1 or (reversed_at := cls.as_series(*args)) is None:
+            return None
+        series = list(args)
+        for place, (X, dX) in enumerate(zip(args, tangents, strict=True)):
+            if isinstance(X, Tensor) and (X.is_floating_point() or X.is_complex()):
+                pair = [X, torch.zeros_like(X) if dX is None else dX]
+                series[place] = torch.cat(pair[::-1] if place in reversed_at else pair)
+        result: Tensor = cls.op(*series)
+        return result[:1] if reversed_at else result[1:]
+
+    @staticmethod
+    def arguments(ctx: Context, saved: Sequence[Tensor | None]) -> list[Any]:
+        return [option if X is None else X for X, option in zip(saved, ctx.options, strict=True)]
+
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
         save(ctx, *(X if isinstance(X, Tensor) else None for X in inputs))
@@ -120,9 +145,7 @@ class Fused(Operator):
         """The reference as a function of the arguments at ``places``."""
 
         def function(*values: Tensor) -> Tensor:
-            args = [
-                option if X is None else X for X, option in zip(saved, ctx.options, strict=True)
-            ]
+            args = cls.arguments(ctx, saved)
             for place, X in zip(places, values, strict=True):
                 args[place] = X
             return cls.reference(*args)
@@ -143,6 +166,8 @@ class Fused(Operator):
 
     @classmethod
     def tangent(cls, ctx: Context, saved: Sequence[Tensor], *tangents: Tensor | None) -> Tensor:
+        if (fused := cls.along(cls.arguments(ctx, saved), tangents)) is not None:
+            return fused
         moving = {place: dX for place, dX in enumerate(tangents) if dX is not None}
         duals = [
             forward_ad.make_dual(saved[place].contiguous(), dX, level=0)

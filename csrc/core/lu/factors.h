@@ -20,6 +20,7 @@ UTP_FN void exchange_rows(const Team& team, int n, int k, T other, int begin, in
 template <class Team, class S>
 struct Factors {
   using T = Part<S>;
+  static constexpr int kPanel = 16;  // a multiple of every granule
 
   int n;
   View<S> LU;
@@ -33,31 +34,65 @@ struct Factors {
         shrinks(arena.real_vector(n)),
         others(arena.real_vector(n)) {}
 
-  // Factors LU in place. A column of zeros is passed over, as in LAPACK.
+  // Factors LU in place, by panels of columns. A column of zeros is passed over, as in LAPACK.
   UTP_FN void factor(const Team& team) const {
-    for (int k = 0; k < n; ++k) {
-      T size = magnitude(LU(k, k)), other = all<T>(k);
-      for (int i = k + 1; i < n; ++i) {
-        const T entry = magnitude(LU(i, k));
-        other = select(entry > size, all<T>(i), other), size = larger(entry, size);
-      }
-      team.sync();
-      exchange_rows(team, n, k, other, 0, n, LU);
-      const Divisor<S> pivot(LU(k, k));
-      const S rest = select(size == all<T>(0), all<S>(0), pivot.rest);
-      team.each(n - k, [&](int i) {
-        if (i == 0)
-          rests[k] = rest, shrinks[k] = pivot.shrink, others[k] = other;
-        else
-          LU(k + i, k) = LU(k + i, k) * pivot.shrink * rest;
+    for (int begin = 0, end; begin < n; begin = end) {
+      end = n - begin < 2 * kPanel ? n : begin + kPanel;
+      for (int k = begin; k < end; ++k) eliminate(team, k, end);
+      if (end == n) return;
+      team.strips(end, n, [LU = LU, begin, end](auto strip) {
+        for (int i = begin + 1; i < end; ++i)
+          strip.store(LU.row(i), remainder(strip, LU, LU, i, begin, i));
       });
-      team.strips(k + 1, n, [LU = LU, n = n, k](auto strip) {
-        using Value = UTP_VALUE(strip);
-        const Value row = strip.own(strip.load(LU.row(k)));
-        for (int i = k + 1; i < n; ++i)
-          strip.store(LU.row(i), madd(Value(-LU(i, k)), row, strip.load(LU.row(i))));
+      const View<S> rest = LU.block(end, end);
+      subtract(team, rest, rest,
+               {n - end, kPanel, n - end, LU.block(end, begin), LU.block(begin, end)});
+    }
+  }
+
+  // Row i of X, less those from `begin` to `end` times their entries in row i of LU.
+  template <class Strip>
+  UTP_FN static auto remainder(Strip strip, View<S> LU, View<S> X, int i, int begin, int end) {
+    auto sum = strip.load(X.row(i));
+    for (int k = begin; k < end; ++k)
+      sum = madd(decltype(sum)(-LU(i, k)), strip.load(X.row(k)), sum);
+    return sum;
+  }
+
+  UTP_FN void exchange(const Team& team, int k, T other, int columns, View<S> X) const {
+    if constexpr (Team::kGranule == 1) {
+      exchange_rows(team, n, k, other, 0, columns, X);
+    } else {
+      team.strips(0, columns, [upper = X.row(k), lower = X.row(int(other))](auto strip) {
+        const auto old = strip.load(upper);
+        strip.store(upper, strip.load(lower)), strip.store(lower, old);
       });
     }
+  }
+
+  // Finds pivot k, and takes its row out of those below, in the columns before `end`.
+  UTP_FN void eliminate(const Team& team, int k, int end) const {
+    T size = magnitude(LU(k, k)), other = all<T>(k);
+    for (int i = k + 1; i < n; ++i) {
+      const T entry = magnitude(LU(i, k));
+      other = select(entry > size, all<T>(i), other), size = larger(entry, size);
+    }
+    team.sync();
+    exchange(team, k, other, n, LU);
+    const Divisor<S> pivot(LU(k, k));
+    const S rest = select(size == all<T>(0), all<S>(0), pivot.rest);
+    team.each(n - k, [&](int i) {
+      if (i == 0)
+        rests[k] = rest, shrinks[k] = pivot.shrink, others[k] = other;
+      else
+        LU(k + i, k) = LU(k + i, k) * pivot.shrink * rest;
+    });
+    team.strips(k + 1, end, [LU = LU, n = n, k](auto strip) {
+      using Value = UTP_VALUE(strip);
+      const Value row = strip.own(strip.load(LU.row(k)));
+      for (int i = k + 1; i < n; ++i)
+        strip.store(LU.row(i), madd(Value(-LU(i, k)), row, strip.load(LU.row(i))));
+    });
   }
 
   // Takes LU as a triangular matrix, which is its own factor.
@@ -72,12 +107,11 @@ struct Factors {
   UTP_FN void solve(const Team& team, int K, View<S> X, int form = 0) const {
     const bool lower = form & kLowerTriangle, upper = form & kUpperTriangle;
     if (!lower && !upper)
-      for (int k = 0; k + 1 < n; ++k) exchange_rows(team, n, k, others[k], 0, K, X);
+      for (int k = 0; k + 1 < n; ++k) exchange(team, k, others[k], K, X);
     team.strips(0, K, [*this, X, lower, upper](auto strip) {
       using Value = UTP_VALUE(strip);
       const auto substitute = [&](int i, int begin, int end, bool divides) {
-        Value sum = strip.load(X.row(i));
-        for (int k = begin; k < end; ++k) sum = madd(Value(-LU(i, k)), strip.load(X.row(k)), sum);
+        const Value sum = remainder(strip, LU, X, i, begin, end);
         strip.store(X.row(i), divides ? sum * Part<Value>(shrinks[i]) * Value(rests[i]) : sum);
       };
       if (!upper)

@@ -4,6 +4,9 @@
 //
 // Without B, X is the inverse. In place of X, the sign and the logarithm of the determinant may be
 // asked for. The slope of that logarithm is tr(A⁻¹ A'). The option is a `Form`.
+//
+// With kSign but no kLogarithm, and one coefficient, that operand gets the determinant itself. An
+// item whose pivots differ so much that its rows may need scaling then goes to a second pass.
 #pragma once
 
 #include "../base/exponents.h"
@@ -68,17 +71,33 @@ struct Lu {
         assign(team, X[d], {n, n, n, X, F});
       }
     }
+    Mask<T> hard = nowhere<T>();
     if (wants_X) {
       spoil(team, bad || singular, D, n, K, X);
       for (int d = 0; d < D; ++d) io.store(kX, d, n, K, X[d]);
-    } else {
-      log_determinant(team, bad || singular);
+    }
+    if (job.operands[kSign].data != nullptr) {
+      Scaled<S> value = {S(factors.parity())};
+      for (int k = 0; k < n; ++k) value.multiply(factors.LU(k, k));
+      const bool wants_logarithm = job.operands[kLogarithm].data != nullptr;
+      if (wants_logarithm)
+        log_determinant(team, value, bad || singular);
+      else
+        hard = determinant(team, value) || bad;
       for (int d = 0; d < D; ++d) {
         io.store(kSign, d, 1, 1, sign[d]);
-        io.store(kLogarithm, d, 1, 1, parts(slopes[d]));
+        if (wants_logarithm) io.store(kLogarithm, d, 1, 1, parts(slopes[d]));
       }
     }
-    io.store_info(flag(bad, kNotFinite, flag<T>(singular, kRankDeficient)));
+    io.store_info(flag(hard, kHard, flag(bad, kNotFinite, flag<T>(singular, kRankDeficient))));
+  }
+
+  UTP_FN Mask<T> determinant(const Team& team, Scaled<S> value) const {
+    T least = all<T>(INFINITY), most = all<T>(0);
+    for (int k = 0; k < n; ++k)
+      least = smaller(magnitude(factors.LU(k, k)), least), most = grow(most, factors.LU(k, k));
+    team.each(1, [&](int) { sign(0, 0) = value.value(); });
+    return !(least > most * T(Thresholds<T>::kGradedPivots));
   }
 
   UTP_FN void keep_triangle(const Team& team, int form, int d) const {
@@ -88,7 +107,7 @@ struct Lu {
   }
 
   // Leaves the logarithm in the real parts of `slopes`.
-  UTP_FN void log_determinant(const Team& team, Mask<T> lost) const {
+  UTP_FN void log_determinant(const Team& team, Scaled<S> value, Mask<T> lost) const {
     team.each(D - 1, [&](int before) {
       S sum = all<S>(0);
       for (int k = 0; k <= before; ++k) {
@@ -103,10 +122,8 @@ struct Lu {
       slopes[before + 1](0, 0) = sum;
     });
     team.each(1, [&](int) {
-      Scaled<S> value;
-      for (int k = 0; k < n; ++k) value.multiply(factors.LU(k, k));
       const T size = kIsComplex<S> ? root(squared(value.mantissa)) : magnitude(value.mantissa);
-      sign(0, 0) = select(size == all<T>(0), all<S>(0), value.mantissa * factors.parity() / size);
+      sign(0, 0) = select(size == all<T>(0), all<S>(0), value.mantissa / size);
       slopes(0, 0) = S(value.logarithm());
       for (int d = 1; d < D; ++d) {
         S sum = all<S>(0);

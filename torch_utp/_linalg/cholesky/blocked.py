@@ -19,10 +19,16 @@ def phi(X: Tensor) -> Tensor:
 
 def cholesky(A: Tensor, result: Tensor) -> Tensor:
     """Fill the result, and return the ``info``."""
-    S, L = flat(A.new_empty(A.shape)), flat(result)
-    sizes, unsymmetric = symmetrize(flat(A), S, L[0], None)
-    bad = ~sizes.isfinite().all(0)
-    L[0], failed = torch.linalg.cholesky_ex(S[0])
+    S, L = flat(A), flat(result)
+    # The usual input is exactly symmetric, and needs no copy.
+    if len(A) == 1 and A.is_cpu and torch.equal(S, S.mH) and S.sum().isfinite():
+        bad = unsymmetric = S.new_zeros(S.shape[1], dtype=torch.bool)
+    else:
+        sizes, unsymmetric = symmetrize(flat(A), S := S.new_empty(S.shape), L[0], None)
+        bad = ~sizes.isfinite().all(0)
+    # LAPACK works by columns, so the transposes spare it two slow copies.
+    failed = S.new_empty(S.shape[1], dtype=torch.int32)
+    torch.linalg.cholesky_ex(S[0].mT, upper=True, out=(L[0].mT, failed))
     pivots, diagonal = L[0].diagonal(0, -2, -1).real.square(), S[0].diagonal(0, -2, -1).real
     # Without pivoting, a pivot that is pure noise can keep more than half of its digits.
     failed = ((failed != 0) | singular(S[0], pivots, diagonal, 0.25)) & ~bad

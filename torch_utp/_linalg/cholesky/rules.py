@@ -52,6 +52,10 @@ class CholeskyBackward(Fused):
         A_bar = kernels.cholesky_backward(L, L_bar)
         return CholeskyBackward.reference(L, L_bar).contiguous() if A_bar is None else A_bar
 
+    @classmethod
+    def as_series(cls, *args: Any) -> tuple[int, ...]:
+        return (1,)
+
     @staticmethod
     def reference(L: Tensor, L_bar: Tensor) -> Tensor:
         U = L.mH

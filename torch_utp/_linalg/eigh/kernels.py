@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime.backends.choice import compiled_for
-from ..._runtime.batches import flat, items, merged, new_info
+from ..._runtime.batches import items, merged, new_info
 from ..._runtime.codes import Status
 from ..._runtime.memory import new
 from ..._runtime.passes import second_pass
@@ -107,9 +107,7 @@ def eigh_backward(
             arguments = A, w, V, w_bar, V_bar, uplo, rtol
             second_pass(info, _blocked_backward, arguments, [A_bar], Status.TIED)
     else:
-        flat_inputs = (X if X is None else flat(X, A) for X in (A, w, V, w_bar, V_bar))
-        A_bar, info = _blocked_backward(*flat_inputs, uplo, rtol)
-        A_bar = A_bar.view(A.shape)
+        A_bar, info = _blocked_backward(A, w, V, w_bar, V_bar, uplo, rtol)
     if check and not is_zero(info):
         report_ties("eigh", w, V, w_bar if V_bar is None else None, rtol, hermitian(A[0], uplo))
     return A_bar
@@ -118,7 +116,9 @@ def eigh_backward(
 def _blocked_backward(*arguments: Any) -> tuple[Tensor, Tensor]:
     A, w, V, w_bar, V_bar, uplo, rtol = arguments
     A_bar, info = new(A, *A.shape), new_info(A)
-    blocked_pullback.eigh_backward(A, w, V, w_bar, V_bar, A_bar, info, uplo, rtol)
+    given = merged(A), merged(w, 1), merged(V), merged(w_bar, 1)
+    V_bar = None if V_bar is None else merged(V_bar)
+    blocked_pullback.eigh_backward(*given, V_bar, merged(A_bar), items(info), uplo, rtol)
     return A_bar, info
 
 
@@ -133,9 +133,7 @@ def resolve(
         if A.is_complex() and not is_zero(info):
             second_pass(info, _blocked_resolve, (A, w, V, R, rtol, None), [Z], Status.TIED)
     else:
-        blocks = None if diagonal else merged(L)
-        Z, info = _blocked_resolve(merged(A), merged(w, 1), merged(V), merged(R), rtol, blocks)
-        Z = Z.view(A.shape)
+        Z, info = _blocked_resolve(A, w, V, R, rtol, None if diagonal else L)
     if check and not is_zero(info):
         report_ties("eigh", w, V, None, rtol, A[0])
     return Z
@@ -145,7 +143,8 @@ def _blocked_resolve(
     A: Tensor, w: Tensor, V: Tensor, R: Tensor, rtol: float, L: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     Z, info = new(A, *A.shape), new_info(A)
-    blocked_pullback.resolve(A, w, V, R, Z, info, rtol, L)
+    operands = merged(A), merged(w, 1), merged(V), merged(R), merged(Z), items(info)
+    blocked_pullback.resolve(*operands, rtol, None if L is None else merged(L))
     return Z, info
 
 

@@ -16,6 +16,16 @@ from . import eigenbasis, kernels, ties
 from .signs import without_phase
 
 
+def _fused_tangents(
+    A: Tensor, w: Tensor, dA: Tensor, uplo: str | None, rtol: float
+) -> tuple[Tensor, Tensor] | None:
+    """dw and dV as coefficient 1 of A + t dA. A small matrix is soon decomposed again."""
+    if A.shape[0] != 1 or A.shape[-1] > 8 or not ties.known_apart(w, rtol):
+        return None
+    values, vectors, _, _ = eigh(torch.cat([A, dA]), uplo, rtol, False)
+    return values[1:], vectors[1:]
+
+
 class Eigh(Operator):
     schema = "eigh(Tensor A, str? uplo, float rtol, bool check) -> (Tensor, Tensor, Tensor, Tensor)"
     batch_axes = (1, 1, 0, 0)
@@ -32,6 +42,8 @@ class Eigh(Operator):
     @staticmethod
     def tangent(ctx: Context, saved: Sequence[Tensor], dA: Tensor, *_: None) -> Derivatives:
         A, w, V = saved
+        if (fused := _fused_tangents(A, w, dA, ctx.uplo, ctx.rtol)) is not None:
+            return *fused, None, None
         A, dA = hermitian(A, ctx.uplo), hermitian(dA, ctx.uplo)
         solve = eigenbasis.solver(A, eigenbasis.spectrum(A, w, V), V, ctx.rtol, True, ctx.check)
         B, dV = eigenbasis.tangents(V, dA, solve)
@@ -74,6 +86,24 @@ class EighBackward(Fused):
         " float rtol, bool check) -> Tensor"
     )
     compute = staticmethod(kernels.eigh_backward)
+
+    @classmethod
+    def as_series(cls, *args: Any) -> tuple[int, ...] | None:
+        return (3, 4) if ties.known_apart(args[1], args[6]) else None
+
+    @classmethod
+    def backward(cls, ctx: Context, *grads: Tensor | None) -> Any:
+        # A Hessian is symmetric, so its transpose is one more derivative along the cotangent.
+        arguments, G = cls.arguments(ctx, ctx.saved_tensors), grads[0]
+        A, w, _, _, V_bar, uplo, rtol, _ = arguments
+        if G is not None and ctx.needs_input_grad[0]:
+            dA = hermitian(G)
+            if (moves := _fused_tangents(A, w, dA, uplo, rtol)) is not None:
+                A_bar = cls.along(arguments, (dA, *moves, *[None] * 5))
+                assert A_bar is not None
+                bars = moves[0], None if V_bar is None else moves[1]
+                return A_bar if uplo is None else fold(A_bar, uplo), None, None, *bars, *[None] * 3
+        return super().backward(ctx, *grads)
 
     @staticmethod
     def reference(

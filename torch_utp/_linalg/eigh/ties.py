@@ -21,10 +21,12 @@ csrc/core/eigh/grouping.h holds the same rule for the kernels.
 
 import math
 import numbers
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..._runtime import torch_private as private
 from ..._runtime.codes import DEFAULT_RTOL
 from ..._runtime.thresholds import gap_rtol, thresholds
 
@@ -48,6 +50,17 @@ def norm(w: Tensor) -> Tensor:
 def within(w: Tensor, rtol: float) -> Tensor:
     """The links whose gap is at most ``rtol`` times the largest magnitude."""
     return w.diff(dim=-1) <= rtol * norm(w)
+
+
+def known_apart(
+    w: Tensor, rtol: float, arrange: Callable[[Tensor], Tensor] = Tensor.detach
+) -> bool:
+    """Whether no values are near, as far as a trace or a GPU lets that be seen at no cost."""
+    values = private.visible(w)
+    if values is None or not values.is_cpu:
+        return False
+    with private.without_transforms():
+        return not within(arrange(values.detach()), max(rtol, thresholds(w.dtype).near_rtol)).any()
 
 
 def labels(links: Tensor) -> Tensor:

@@ -23,10 +23,13 @@ def system(A: Tensor, B: Tensor, form: int) -> Tensor:
     if not form & Form.TRIANGULAR:
         factors = factor(A, "solve" if form & Form.JUDGED else None)
         return substitute(A, B, lambda F: torch.linalg.lu_solve(*factors, F))
-    A = triangle(A, form) + identity_like(A) if form & Form.UNIT_DIAGONAL else triangle(A, form)
+    if form & Form.UNIT_DIAGONAL:
+        A = triangle(A, form) + identity_like(A)
+    elif len(A) > 1:
+        A = triangle(A, form)
     T = flat(A[:1])[0]
     if not T.sum().isfinite():
-        T = spoiled(T[None], T[None])[0]
+        T = spoiled(T[None], triangle(T, form & Form.TRIANGULAR)[None])[0]
     refuse("solve_triangular", (T.diagonal(0, -2, -1) == 0).any(-1), A, ZERO_ON_DIAGONAL)
     upper = bool(form & Form.UPPER)
     return substitute(A, B, lambda F: torch.linalg.solve_triangular(T, F, upper=upper))

@@ -26,6 +26,8 @@ from torch import Tensor
 
 from ... import _series
 from ..._runtime.batches import flat
+from ..._runtime.codes import Status
+from ..._runtime.thresholds import thresholds
 from ..._series.arithmetic import identity_like
 from ..._series.extremes import largest, ldexp, power_of_two, spoil
 from ..matmul.kernels import mm
@@ -195,6 +197,17 @@ def _ordinary(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor] | None:
     value, exponent = _product(pivots)
     value = (value * permutation_sign(exchanges)).view(1, -1, 1, 1)
     return value * invert(A, LU, exchanges).mT if cofactors else value, exponent
+
+
+def with_inverse(A: Tensor, inverts: bool) -> tuple[Tensor, Tensor | None, Tensor]:
+    """For one coefficient: det A, A⁻¹ if asked for, and an ``info`` that marks graded pivots."""
+    LU, exchanges = factor(A, None)
+    pivots = LU.diagonal(0, -2, -1)
+    (value, exponent), (least, most) = _product(pivots), pivots.abs().aminmax(dim=-1)
+    value = ldexp(value * permutation_sign(exchanges), exponent).view(A.shape[:-2])
+    hard = ~(least > thresholds(A.dtype).graded_pivots * most)
+    info = (hard.int() * Status.HARD).view(A.shape[1:-2])
+    return value, invert(A, LU, exchanges) if inverts else None, info
 
 
 def _pointwise(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor]:

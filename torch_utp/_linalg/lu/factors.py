@@ -53,6 +53,10 @@ def factor(A: Tensor, function: str | None) -> tuple[Tensor, Tensor]:
     LU, pivots, _ = torch.linalg.lu_factor_ex(A0)
     if A0.numel() == 0:
         return LU, pivots
+    # With multipliers of at most √2, the sum of a column bounds the terms that formed its pivot.
+    bounds = 2 * torch.finfo(A.dtype).eps ** 0.5 * LU.abs().sum(-2)
+    if (LU.diagonal(0, -2, -1).abs() > bounds).all():
+        return LU, pivots
     if not A0.sum().isfinite():
         bad = ~largest(A0).isfinite()
         LU[bad] = torch.nan

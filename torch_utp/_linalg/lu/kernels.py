@@ -1,13 +1,15 @@
 """What the operators of linear systems compute: pick a backend, and report."""
 
+import torch
 from torch import Tensor
 
 from ..._runtime.backends.choice import compiled_for
 from ..._runtime.backends.compiled import Compiled
+from ..._runtime.batches import new_info
 from ..._runtime.codes import Form, Kernel, Status
 from ..._runtime.memory import new
 from ..._runtime.passes import first_pass, second_pass
-from ..._runtime.report import refuse
+from ..._runtime.report import is_zero, refuse
 from . import blocked, det_blocked
 from .factors import SINGULAR, ZERO_ON_DIAGONAL, factor
 
@@ -49,6 +51,29 @@ def slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def determinant(A: Tensor, cofactors: bool) -> Tensor:
+    if len(A) == 1 and A.numel() > 0:
+        return _ordinary(A, cofactors)
+    return _of_any_rank(A, cofactors)
+
+
+def _ordinary(A: Tensor, cofactors: bool) -> Tensor:
+    """By partial pivoting, unless the pivots show that the rank or the scales need more care."""
+    if backend := compiled_for("lu", A):
+        value, X = A.new_empty(A.shape[:-2]), new(A, *A.shape) if cofactors else None
+        # The transposes of the cofactors are a multiple of the inverse.
+        backend.run(Kernel.LU, (A.mT if cofactors else A, None, X, value), info := new_info(A))
+    else:
+        value, X, info = det_blocked.with_inverse(A.mT if cofactors else A, cofactors)
+    if X is not None:
+        size = value[0].abs()
+        info.masked_fill_((size < torch.finfo(A.dtype).tiny) | size.isinf(), Status.HARD)
+        value = X.mul_(value[..., None, None])
+    if not is_zero(info):
+        second_pass(info, _of_any_rank, (A, cofactors), [value])
+    return value
+
+
+def _of_any_rank(A: Tensor, cofactors: bool) -> Tensor:
     if (backend := compiled_for("det", A)) is None:
         return det_blocked.determinant(A, cofactors)
     result = new(A, *A.shape) if cofactors else A.new_empty(A.shape[:-2])

@@ -61,6 +61,10 @@ class QRPullback(Fused):
     )
     compute = staticmethod(kernels.qr_pullback)
 
+    @classmethod
+    def as_series(cls, *args: Any) -> tuple[int, ...]:
+        return (2, 3) if args[4] else ()
+
     @staticmethod
     def reference(
         Q: Tensor, R: Tensor, Q_bar: Tensor, R_bar: Tensor, flipped: bool, check: bool

@@ -147,6 +147,10 @@ class SVDBackward(Fused):
             second_pass(info, _checked_backward, arguments, [A_bar])
         return A_bar
 
+    @classmethod
+    def as_series(cls, *args: Any) -> tuple[int, ...] | None:
+        return (5, 6, 7) if ties.known_apart(args[2], args[8], ascending) else None
+
     @staticmethod
     def reference(A: Tensor, U: Tensor, s: Tensor, V: Tensor, labels: Tensor, *rest: Any) -> Tensor:
         (U_bar, s_bar, V_bar), rtol = (X if X is None else flip(X) for X in rest[:3]), rest[3]

@@ -42,6 +42,11 @@ def forced(name: str) -> Iterator[None]:
         _forced = before
 
 
+def is_free() -> bool:
+    """Whether no backend is forced."""
+    return _forced is None
+
+
 def compiled_for(kernel: str, A: Tensor, columns: int = 0) -> Compiled | None:
     """The compiled backend for a first operand ``(D, *batch, M, N)``, if one should take it.
 

@@ -1,5 +1,6 @@
 """The compiled CPU backends: one for each instruction set and way of vectorizing."""
 
+import array
 import math
 import os
 
@@ -56,6 +57,13 @@ BACKENDS = {
 }
 
 
+def succeeds(start: Job, option: int, rtol: float) -> bool:
+    """Run a small job, given up to its operands, on this thread. True if it marks no item."""
+    info = array.array("i", bytes(4 * start[2]))
+    _cpu.run((*start, info.buffer_info()[0], 0, option, rtol), 0, -1, 1)
+    return not any(info)
+
+
 _ONLY_ACROSS = ("det", "svd", "function", "polar")
 
 
@@ -76,4 +84,4 @@ def suits(kernel: str, A: Tensor, K: int) -> bool:
         return True
     busy = min(1.0, math.prod(shape[1:-2]) / torch.get_num_threads())
     largest = 320 * math.pow(busy, 0.5 if kernel == "qr" else 0.75)
-    return kernel.startswith(("qr", "eigh")) and largest >= N and 2**17 * busy >= M * N
+    return kernel != "matmul" and max(N, 128) >= K and largest >= N and 2**17 * busy >= M * N
