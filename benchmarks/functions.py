@@ -105,6 +105,7 @@ class Call:
         randn = partial(torch.randn, dtype=dtype, generator=generator)
         A = randn(*outer, N, 2 * N if self.name in _DEFINITE else N)
         A = A @ A.mH / (2 * N) if self.name in _DEFINITE else A
+        A = A / N**0.5 if self.name == "det" else A  # or it would overflow
         operands = [A, randn(*outer, N, 1)] if self.name.startswith("solve") else [A]
         return [X.to(device) for X in operands]
 

@@ -50,7 +50,7 @@ def solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
 
 def _solve(A: Tensor, B: Tensor) -> Tensor:
     # A small matrix is factored again sooner than its factors are stored and read.
-    if A.shape[-1] <= (64 if A.shape[:-2] == B.shape[:-2] else 8):
+    if A.shape[-1] <= (128 if A.shape[:-2] == B.shape[:-2] else 8):
         A, B = checks.broadcast_batch("solve", A=A, B=B)
         return rules.system(A, B, Form.JUDGED)
     LU, pivots = lu_factor(A[:1].detach(), "solve")

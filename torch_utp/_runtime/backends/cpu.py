@@ -77,11 +77,13 @@ def suits(kernel: str, A: Tensor, K: int) -> bool:
     M, N = shape[-2], shape[-1]
     if A.is_complex() or kernel in _ONLY_ACROSS:
         # Each lane of a register takes a matrix, so a lone one wastes time and workspace.
-        columns = max(N, K)
+        columns, batch = max(N, K), math.prod(shape[1:-2])
+        if columns > 48 and kernel not in _ONLY_ACROSS:
+            return columns <= 128 and batch >= 16 and shape[0] * M * columns <= 2**15
         fits = M * columns <= 8192 and shape[0] * M * columns <= 2**18
-        return fits and columns <= (16 if math.prod(shape[1:-2]) < 8 else 48)
+        return fits and columns <= (16 if batch < 8 else 48)
     if max(N, K) <= 128 and M <= 1024:
         return True
     busy = min(1.0, math.prod(shape[1:-2]) / torch.get_num_threads())
-    largest = 320 * math.pow(busy, 0.5 if kernel == "qr" else 0.75)
+    largest = (224 if kernel == "lu" else 320) * math.pow(busy, 0.5 if kernel == "qr" else 0.75)
     return kernel != "matmul" and max(N, 128) >= K and largest >= N and 2**17 * busy >= M * N
