@@ -108,6 +108,19 @@ def test_beside_a_tie(dtype):
     close(hessian(top, A), torch.func.hessian(top)(A.double()), 200 * eps)
 
 
+def test_values_alone_divide_by_a_smaller_gap():
+    runs = []
+
+    def f(A):
+        runs.append(A)
+        return torch.linalg.svdvals(A).pow(4).sum()
+
+    A, v = with_spectrum(1, 1.002, 2, rows=3), torch.randn(3, 3)
+    expected = hvp(lambda A: (A.T @ A).square().sum(), A.double(), v.double())
+    close(hvp(f, A, v), expected, torch.finfo(A.dtype).eps ** 0.5)
+    assert len(runs) == 1
+
+
 def test_a_steep_function_beside_a_tie(dtype):
     eps, weights = torch.finfo(dtype).eps, torch.randn(3, 3)
     A = with_spectrum(-1, 0, eps**0.42)

@@ -13,8 +13,7 @@ from torch import Tensor
 from .._linalg.eigh import ties
 from . import limits
 from .cutting import ROUNDINGS, Cut, SingularCut, ties_of, tolerance
-
-FIRST_ORDER = limits.Policy(1)  # only its thresholds are used
+from .limits import FIRST_ORDER
 
 
 class Grouping(NamedTuple):

@@ -135,6 +135,9 @@ class Policy:
         return torch.nn.functional.pad(steps.cumsum(-1), (1, 0))
 
 
+FIRST_ORDER = Policy(1)  # only its thresholds are used
+
+
 class _Current(threading.local):
     policy: Policy | None = None
 
@@ -169,9 +172,14 @@ def is_altering() -> bool:
     return current.policy is not None and (current.policy.smooth or current.policy.reach > 0)
 
 
-def notice(w: Tensor, rtol: float | None) -> None:
-    if current.policy is not None:
-        current.policy.notice(w, None, rtol)
+def notice(w: Tensor, rtol: float | None, vectors: bool = True) -> None:
+    """Show the policy these ascending values. Say if the program gets no `vectors` with them."""
+    if (policy := current.policy) is None:
+        return
+    # Values alone divide by a gap once less. So most large float32 batches have no near tie.
+    spared = not vectors and policy.order == 2 and w.dtype == torch.float32
+    if not spared or FIRST_ORDER.sees_tie(w, rtol):
+        policy.notice(w, None, rtol)
 
 
 def singular_spectrum(s: Tensor, A: Tensor) -> Tensor:
@@ -245,11 +253,11 @@ def eigh(
     return w + C.diagonal(0, -2, -1).real, _series.multiply(V, phases(V)) if V.is_complex() else V
 
 
-def svd(A: Tensor, rtol: float, full_matrices: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """U, s and V of a square or tall matrix in a smooth run, with the signs of `svd`."""
+def svd(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The operator `svd` in a smooth run."""
     assert current.policy is not None
-    U, s, V, labels = svd_rules.svd(_constant(A), rtol)
-    (M, N), labels = A.shape[-2:], labels[0, ..., 0, :]
+    U, s, V, blocks = svd_rules.svd(_constant(A), rtol)
+    (M, N), labels = A.shape[-2:], blocks[0, ..., 0, :]
     if s.numel() > 0:
         tied, zero = labels.diff(dim=-1) == 0, labels == ZERO
         w = singular_spectrum(s[0], A)
@@ -269,9 +277,18 @@ def svd(A: Tensor, rtol: float, full_matrices: bool) -> tuple[Tensor, Tensor, Te
         if M > N:
             dU = dU + _quotient(F - product(U, C), column, zeros)
         U, s, V = U + dU, s + C.diagonal(0, -2, -1).real, V + product(V, common - apart)
-    turn = phases(V)
-    U, V = _series.multiply(U, turn), _series.multiply(V, turn)
-    return torch.cat([U, complement(U)], -1) if full_matrices and M > N else U, s, V
+    return U, s, V, blocks
+
+
+def completed(A: Tensor, U: Tensor, V: Tensor, full_matrices: bool) -> tuple[Tensor, Tensor]:
+    """U and Vh as `svd` returns them, from the thin factors of A, or of Aᴴ if A is wide."""
+    if V.is_complex():
+        turn = phases(V)
+        U, V = _series.multiply(U, turn), _series.multiply(V, turn)
+    if full_matrices and U.shape[-2] > U.shape[-1]:
+        U = torch.cat([U, complement(U)], -1)
+    U, V = (V, U) if A.shape[-2] < A.shape[-1] else (U, V)
+    return U, V.mH.resolve_conj()
 
 
 def _constant(X: Tensor) -> Tensor:

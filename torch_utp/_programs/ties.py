@@ -14,9 +14,8 @@ from .._engine.levels import anywhere, current
 from .._linalg.lu.api import solve
 from .._linalg.matmul.rules import product
 from .._linalg.qr.api import qr
-from .._linalg.svd import rules as svd_rules
-from .._linalg.svd.api import arguments as svd_arguments
 from .._linalg.svd.frame import ZERO
+from .._runtime.thresholds import thresholds
 
 
 def eigenvectors(
@@ -48,15 +47,14 @@ def eigenvectors(
 
 
 def singular_vectors(
-    A: Tensor, U: Tensor, s: Tensor, Vh: Tensor, rtol: float | None
+    A: Tensor, U: Tensor, s: Tensor, Vh: Tensor, labels: Tensor, rtol: float | None
 ) -> tuple[Tensor, Tensor]:
-    """As `eigenvectors`, for U and Vh."""
+    """As `eigenvectors`, for U and Vh. `labels` number the blocks of the values."""
     ledger, D, K, s = current.level.ledger, len(s), s.shape[-1], s.detach()
     if ledger is None or s.numel() == 0:
         return U, Vh
     if not anywhere(near := _near(torch.nn.functional.pad(s[0], (0, 1)), rtol)):
         return U, Vh
-    labels = svd_rules.svd(*svd_arguments("svd", A.detach(), None, rtol))[3][0, ..., 0, :]
     noise = noise_levels(A, s, Vh, rtol)
     depths = depths_of(s.diff(dim=-1), labels.diff(dim=-1) == 0, noise)
     # A single zero of a real square matrix has smooth vectors. If it stays, a sign is open.
@@ -85,7 +83,7 @@ def singular_vectors(
 
 def _tolerance(dtype: torch.dtype, rtol: float | None) -> float:
     """A relative gap beyond which no factorization sees a tie."""
-    return max(rtol or 0, 2 * torch.finfo(dtype).eps ** (2 / 3))
+    return max(rtol or 0, 2 * thresholds(dtype).near_rtol)
 
 
 def _near(w0: Tensor, rtol: float | None) -> Tensor:

@@ -25,8 +25,9 @@ from ..._linalg.lenient import generalized_by
 from ..._linalg.matmul.rules import product
 from ..._linalg.qr.api import qr
 from ..._linalg.screening import screened
+from ..._linalg.svd import rules as svd_rules
 from ..._linalg.svd.api import arguments as svd_arguments
-from ..._linalg.svd.api import svd, svdvals
+from ..._linalg.svd.api import svdvals
 from ..._series.arithmetic import constant
 from ...return_types import SVD, Eigh, EighEx, EigvalshEx, ResultEx, SVDEx
 from .. import limits, ties
@@ -63,7 +64,7 @@ def tracked_eigvalsh(A: Tensor, UPLO: str | None = None, **options: Any) -> Tens
     if limits.is_altering():
         return tracked_eigh(A, UPLO, **options).eigenvalues
     w = eigvalsh(A, UPLO, **options)
-    limits.notice(w[0], options.get("rtol"))
+    limits.notice(w[0], options.get("rtol"), vectors=False)
     return w
 
 
@@ -80,13 +81,12 @@ def tracked_svd(
     A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
 ) -> SVD:
     A = limits.closed_svd(A)
-    if limits.is_smooth():
-        U, S, V = limits.svd(*svd_arguments("svd", A, driver, rtol), full_matrices)
-        U, V = (V, U) if A.shape[-2] < A.shape[-1] else (U, V)
-        return SVD(U, S, V.mH.resolve_conj())
-    U, S, Vh = svd(A, full_matrices, driver=driver, rtol=rtol)
-    limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol)
-    U, Vh = ties.singular_vectors(A, U, S, Vh, rtol)
+    tall, given = svd_arguments("svd", A, driver, rtol)
+    U, S, V, labels = (limits.svd if limits.is_smooth() else svd_rules.svd)(tall, given)
+    U, Vh = limits.completed(A, U, V, full_matrices)
+    if not limits.is_smooth():
+        limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol)
+        U, Vh = ties.singular_vectors(A, U, S, Vh, labels[0, ..., 0, :], rtol)
     return SVD(U, S, Vh)
 
 
@@ -94,7 +94,7 @@ def tracked_svdvals(A: Tensor, *, driver: str | None = None, rtol: float | None 
     if limits.is_altering():
         return tracked_svd(A, False, driver=driver, rtol=rtol).S
     S = svdvals(A, driver=driver, rtol=rtol)
-    limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol)
+    limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol, vectors=False)
     return S
 
 
