@@ -111,6 +111,20 @@ def test_generalized_and_subset():
 
 
 @pytest.mark.usefixtures("both_ways")
+def test_forms_with_a_status():
+    def without_status(function, count):
+        return lambda *args, **kwargs: function(*args, **kwargs)[:count]
+
+    A, linalg = with_spectrum(1, 1, 2), utp.linalg
+    check(partial(by_hand, torch.exp, eigh=without_status(linalg.eigh_ex, 2)), exp, A)
+    svd = without_status(linalg.svd_ex, 3)
+    check(partial(on_singular_values, lambda s: s**3, svd=svd), cube, A)
+    for values in linalg.eigvalsh_ex, linalg.svdvals_ex:
+        with pytest.warns(TieWarning, match="no derivative"):
+            gradient(tie_safe(lambda A, values=values: values(A)[0][1]), A, 1)
+
+
+@pytest.mark.usefixtures("both_ways")
 def test_several_factorizations():
     def chain(A):
         return by_hand(torch.exp, by_hand(torch.sqrt, on_singular_values(lambda s: s * s, A @ A.T)))
@@ -278,6 +292,9 @@ def test_methods_and_compilation():
     compiled = torch.compile(lambda A: f(2 * A), backend="eager")
     A, weights = torch.eye(2), torch.randn(2, 2)
     close(gradient(compiled, A, weights), gradient(lambda A: exp(2 * A), A, weights))
+    inside = tie_safe(torch.compile(partial(by_hand, torch.exp), backend="eager"))
+    close(gradient(inside, A, weights), gradient(exp, A, weights))
+    close(grad(lambda A: (inside(A) * weights).sum())(A), gradient(exp, A, weights))
 
 
 def test_higher_derivatives_are_exact_or_raise():

@@ -29,6 +29,12 @@ FACTORIZATIONS: dict[Any, Factorization] = {
         for x in (torch.linalg, linalg)
     },
 }
+# The forms that return a status behind the same results, each with its namesake.
+LENIENT = {
+    getattr(linalg, f"{name}_ex"): getattr(linalg, name)
+    for name in ("eigh", "eigvalsh", "eigh_generalized", "svd", "svdvals")
+}
+FACTORIZATIONS.update({lenient: FACTORIZATIONS[strict] for lenient, strict in LENIENT.items()})
 
 
 def operands(args: Any, kwargs: dict[str, Any]) -> list[Tensor]:

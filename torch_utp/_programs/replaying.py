@@ -19,7 +19,7 @@ from .._engine.value import map_tensors
 from .._runtime import torch_private as private
 from .._runtime.precision import in_full_precision
 from . import limits, sweeping
-from .calls import FACTORIZATIONS, Call, operands
+from .calls import FACTORIZATIONS, LENIENT, Call, operands
 from .cutting import ROUNDINGS, Cut, tolerance
 from .grouping import Grouping
 from .judging import Directions
@@ -90,7 +90,13 @@ class _Run(TorchFunctionMode):
         if not (watched and any(A.requires_grad and A.numel() for A in operands(args, kwargs))):
             return func(*args, **kwargs)
         with private.without_autocast():
-            return self.factorize(func, args, kwargs)
+            result = self.factorize(LENIENT.get(func, func), args, kwargs)
+        if func not in LENIENT:
+            return result
+        with torch.no_grad():
+            status = func(*args, **kwargs)
+        parts = result if isinstance(result, tuple) else (result,)
+        return status._make((*parts, *status[len(parts) :]))
 
     def factorize(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         raise NotImplementedError

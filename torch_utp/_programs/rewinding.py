@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
@@ -92,3 +93,30 @@ def rewinder(f: Any, device: torch.device, arguments: Iterable[Any] = ()) -> Rew
         if isinstance(owner, Module):
             rewind.save(owner)
     return rewind
+
+
+class _Eagerly:
+    """In the block, compiled functions run as they were written, so that a mode sees their calls.
+
+    torch has that setting only for the whole process. The last block to end, in any thread, puts it
+    back.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.blocks, self.undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.blocks += 1
+            if self.blocks == 1 and private.compiler_is_loaded():
+                with suppress(RuntimeError):  # it cannot be set inside a compiled function
+                    self.undo.enter_context(torch.compiler.set_stance("force_eager"))
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.blocks -= 1
+            if self.blocks == 0:
+                self.undo.close()
+
+
+eagerly = _Eagerly()

@@ -24,7 +24,7 @@ from . import limits
 from .judging import Directions, Line, judge
 from .last_order import first_order
 from .replaying import replay
-from .rewinding import rewinder
+from .rewinding import eagerly, rewinder
 from .substitution import substituting
 from .tracking import is_tracked
 from .transform import push_forward, uncompiled
@@ -109,7 +109,8 @@ def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
             )
         finish = rewind.here()
         try:
-            return _at_tie(lambda: f(*args, **kwargs), result, watch.seen, device, rewind)
+            with eagerly:
+                return _at_tie(lambda: f(*args, **kwargs), result, watch.seen, device, rewind)
         finally:
             finish()
 

@@ -7,10 +7,11 @@ from torch.overrides import TorchFunctionMode
 
 from .._engine.value import Taylor
 from .._runtime import torch_private as private
+from .._runtime.compiling import opaque
 from . import limits
 from .calls import FACTORIZATIONS, operands
-from .grouping import FIRST_ORDER
 from .tracking import is_tracked
+from .transform import uncompiled
 
 
 class Seen:
@@ -47,16 +48,23 @@ class Watch(TorchFunctionMode):
 
     seen: Seen | None = None
 
+    @opaque
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs) if kwargs else func(*args)
         if func in FACTORIZATIONS and self.seen is None:
-            (singular, only_values), kwargs = FACTORIZATIONS[func], kwargs or {}
-            w = result if only_values else result[-2]
-            while isinstance(w, Taylor):
-                w = w.coefficients[0]
-            if w.requires_grad or is_tracked(w):
-                if singular:
-                    w = limits.singular_spectrum(w.detach(), operands(args, kwargs)[0])
-                if FIRST_ORDER.sees_tie(w, kwargs.get("rtol")):
-                    self.seen = Seen(func, args, kwargs, result)
+            self.seen = _look(func, args, kwargs or {}, result)
         return result
+
+
+@uncompiled
+def _look(func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Seen | None:
+    singular, only_values = FACTORIZATIONS[func]
+    w = result[singular and not only_values] if isinstance(result, tuple) else result
+    while isinstance(w, Taylor):
+        w = w.coefficients[0]
+    if not (w.requires_grad or is_tracked(w)):
+        return None
+    if singular:
+        w = limits.singular_spectrum(w.detach(), operands(args, kwargs)[0])
+    tied = limits.FIRST_ORDER.sees_tie(w, kwargs.get("rtol"))
+    return Seen(func, args, kwargs, result) if tied else None

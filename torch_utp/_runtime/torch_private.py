@@ -8,6 +8,7 @@ call. One that a release of torch lacks raises when it is used, so it disables o
 import functools
 import importlib
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -251,6 +252,10 @@ number_of_node = operator.methodcaller("_sequence_nr")
 _saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
 _run_backward = _find("_engine_run_backward", "torch.autograd.graph")
+
+
+def compiler_is_loaded() -> bool:
+    return "torch._dynamo" in sys.modules
 
 
 def saving_is_hooked() -> bool:
