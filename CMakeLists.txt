@@ -101,10 +101,14 @@ if(sets AND NOT UTP_FLAGS AND NOT UTP_SANITIZE)
 endif()
 add_instruction_set(baseline utp_fallback)
 
+# The entrywise recurrences of jet, which works without them.
+pybind11_add_module(_entrywise MODULE NO_EXTRAS csrc/entrywise/module.cpp)
+target_link_libraries(_entrywise PRIVATE utp_options $<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>)
+
 add_subdirectory(csrc/cuda)
 
 # setup.py installs this component, with the package's directory as the prefix.
-foreach(module _cpu _cuda)
+foreach(module _cpu _entrywise _cuda)
   if(TARGET ${module})
     install(TARGETS ${module} LIBRARY DESTINATION . COMPONENT modules)
   endif()

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from . import functions, limits, measure, report
+from . import functions, limits, measure, programs, report
 from .cases import Case, all_cases, memory_cases
 from .contenders import peers_for
 from .worker import Worker
@@ -54,6 +54,15 @@ class Runner:
         call = (options.timeout, *call, options.device, options.budget)
         return self._outside("jax recurrences", call) if peer == "jax" else self.own.call(*call)
 
+    def program(self, name: str) -> dict[str, str]:
+        """On one core, where JAX cannot deadlock. Compiling takes much longer than a cell."""
+        options, call = self.options, self.one_core.call
+        arguments = name, options.device, 3 * options.budget
+        peers = not options.no_peers and all(map(importlib.util.find_spec, ("jax", "folx")))
+        eager = call(4 * options.timeout, programs.eager, *arguments)
+        compiled = call(20 * options.timeout, programs.compiled, *arguments, peers)
+        return programs.row(name, eager, compiled)
+
     def _outside(self, peer: str, call: tuple[Any, ...]) -> dict[str, Any]:
         """JAX's batched LAPACK can deadlock on few cores. Then both sides run on one core."""
         if _PACKAGES[peer] != "jax" or self.hangs < 2:
@@ -73,20 +82,20 @@ def _processor() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    sections = [*report.TITLES, *functions.SECTIONS]
+    sections = [*report.TITLES, *functions.SECTIONS, "programs"]
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--budget", type=float, default=0.4, help="seconds to time each cell")
     parser.add_argument("--timeout", type=float, default=30, help="seconds that end a cell")
-    parser.add_argument("--no-peers", action="store_true", help="leave out JAX and AlgoPy")
+    parser.add_argument("--no-peers", action="store_true", help="leave out JAX, folx and AlgoPy")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(sections)}")
 
     torch.set_num_threads(options.threads)
-    packages = [name for name in ("torch", "jax", "algopy") if importlib.util.find_spec(name)]
+    packages = list(filter(importlib.util.find_spec, ("torch", "jax", "folx", "algopy")))
     results: dict[str, Any] = {
         "machine": _processor(),
         "device": options.device,
@@ -106,6 +115,8 @@ def main() -> None:
     for section, (title, peer, rows) in functions.SECTIONS.items():
         if section in wanted and peer in packages and not (options.no_peers and peer != "torch"):
             results["tables"][title] = list(tqdm(rows(runner.measure), section))
+    if "programs" in wanted:
+        results["tables"]["Whole programs"] = list(map(runner.program, tqdm(programs.JOBS)))
 
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "results.json").write_text(json.dumps(results, indent=1))

@@ -12,7 +12,7 @@ PACKAGE = Path(torch_utp.__file__).parent
 TOPICS = ["matmul", "qr", "lu", "cholesky", "eigh", "svd", "rank", "functions", "spectral"]
 # Each place may import from itself and from those before it.
 PLACES = [
-    *("_cpu", "_cuda", "return_types", "_series", "_runtime", "_engine"),
+    *("_cpu", "_cuda", "_entrywise", "return_types", "_series", "_runtime", "_engine"),
     *(f"_linalg.{topic}" for topic in TOPICS),
     *("_linalg", "linalg", "_programs", "_stored", "__version__", "__init__"),
     *("_benchmark", "__main__"),
@@ -57,7 +57,7 @@ def test_each_topic_has_its_calls_and_rules_in_the_usual_files(topic):
 
 
 def test_includes_in_the_core_point_down():
-    order = ["base", *TOPICS]
+    order = ["base", "entrywise", *TOPICS]
     edges = [
         (path.parent.name, topic)
         for path in (Path(__file__).parents[1] / "csrc" / "core").glob("*/*.h")

@@ -49,6 +49,7 @@ from ._linalg.rank.api import lstsq, null_space, pinv, qr_pivoted
 from ._linalg.spectral.api import funm, low_rank, nearest_rotation, svd_funm
 from ._linalg.svd.api import svd, svdvals
 from ._programs.acceleration.api import accelerate
+from ._programs.capturing import capture
 from ._programs.drivers import derivative, derivative_tensor, hessian, hvp, laplacian
 from ._programs.safe import tie_safe
 from ._programs.transform import jet, pullback
@@ -59,6 +60,7 @@ __all__ = [
     "TieWarning",
     "accelerate",
     "block_eigh",
+    "capture",
     "cholesky",
     "cholesky_ex",
     "derivative",

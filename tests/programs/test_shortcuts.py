@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 import torch_utp as utp
 from torch_utp import derivative, derivative_tensor, hessian, jet, laplacian, register_rule, taylor
 from torch_utp._engine import levels, table
-from torch_utp._programs import shortcuts
+from torch_utp._programs import lines, shortcuts
 
 
 def inexact(outputs):
@@ -254,3 +254,49 @@ def test_derivative_tensor_puts_no_float64_on_the_device():
     x = torch.ones(2, dtype=torch.float32, device="meta")
     with NoDoubles():
         assert derivative_tensor(lambda x: x.sin().sum(), x, 3).shape == (2, 2, 2)
+
+
+def spectral(A, UPLO):
+    w, V = torch.linalg.eigh(A, UPLO)
+    return (V * w.sin()) @ V.mT, V, torch.linalg.eigvalsh(A, UPLO=UPLO).exp()
+
+
+@pytest.mark.parametrize("UPLO", "LU")
+def test_directions_share_an_eigenbasis(UPLO, dtype, monkeypatch):
+    x = (torch.randn(3, 3) / 2 + torch.arange(3).diag()).requires_grad_()
+
+    def run(dtype):
+        def f(x):
+            return spectral(x + x.sin() @ x / 4, UPLO)
+
+        results = (
+            *laplacian(f, x.to(dtype)),
+            *derivative_tensor(f, x.to(dtype), 1),
+            hessian(lambda x: sum(y.sum() ** 2 for y in f(x)[::2]), x.to(dtype)),
+        )
+        slopes = [torch.autograd.grad(y.square().sum(), x, retain_graph=True)[0] for y in results]
+        return [y.abs() for y in results] + slopes
+
+    shapes, eigh = [], shortcuts.eigh
+    monkeypatch.setattr(
+        shortcuts, "eigh", lambda A, *rest: shapes.append(debug_unwrap(A).shape) or eigh(A, *rest)
+    )
+    got = run(dtype)
+    assert shapes == [(1, 3, 3)] * 6
+    monkeypatch.setattr(levels, "MOST_TERMS", 0)
+    monkeypatch.setattr(lines, "MOST_TERMS", 0)
+    for a, b in zip(got, run(torch.float64), strict=True):
+        assert (a - b).norm() <= 300 * torch.finfo(dtype).eps * b.norm()
+
+
+def test_many_tiny_products_run_on_our_kernel(dtype, monkeypatch):
+    def f(F):
+        return (F.mT @ F @ F[None, :, :2]).sin().sum()
+
+    calls, F = [], torch.randn(40, 3, 3, dtype=dtype) / 2
+    monkeypatch.setattr(shortcuts, "_MANY", 300)
+    monkeypatch.setattr(shortcuts, "product", lambda *AB: calls.append(1) or utp.matmul(*AB))
+    got = torch.func.vmap(lambda F: hessian(f, F))(F)
+    expected = torch.func.vmap(torch.func.hessian(f))(F.double())
+    assert (got - expected).norm() <= 20 * torch.finfo(dtype).eps * expected.norm()
+    assert calls or not F.is_cpu

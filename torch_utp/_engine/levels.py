@@ -25,6 +25,10 @@ class Ledger:
         self.losses: list[int] = []  # of top coefficients, for each rule that lost some
         self.open = False  # whether a rule lost all
 
+    def is_clean(self) -> bool:
+        """Whether the run needs no other beside it."""
+        return not (self.probing or self.open or self.losses)
+
     def enter(self, lost: Tensor, D: int) -> None:
         self.open |= anywhere(lost == D)
         if anywhere(some := lost % D):
@@ -98,7 +102,9 @@ def innermost(value: Tensor) -> Tensor:
 
 def anywhere(mask: Tensor) -> bool:
     """Whether any entry is set, in any item of the `vmap`s that are running."""
-    return not mask.is_meta and bool(innermost(mask).any())
+    if mask.is_meta:
+        return False
+    return current.decide(innermost(mask)) if current.decide else bool(innermost(mask).any())
 
 
 class _FirstOfBatch(torch.autograd.Function):
@@ -131,6 +137,7 @@ OUTSIDE = Level()
 
 class _Current(threading.local):
     level = OUTSIDE
+    decide: Callable[[Tensor], bool] | None = None  # `anywhere`, while `capture` records
 
 
 current = _Current()

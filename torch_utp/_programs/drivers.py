@@ -102,8 +102,7 @@ def _laplacian(
     collapse = True
 
     def run(direction: Tensor, witness: Tensor | None) -> Any:
-        series = along(f, x, direction, 2, witness, collapse=collapse)
-        return tree_map(lambda Y: Y[2], series)
+        return along(f, x, direction, 2, witness, collapse=collapse)
 
     def total() -> Any:
         result = None
@@ -172,28 +171,30 @@ def _hessian_times(f: Function, x: Any, v: Any, witness: Tensor | None) -> Any:
     if is_clear_of_ties() and not is_nested(tree_leaves(v)):
         # That is the gradient of coefficient 1, in a point that the directions share.
         def slope(point: Any) -> Tensor:
-            return _scalar(along(f, point, v, 1, witness, records=True))[1]
+            return _scalar(along(f, point, v, 1, witness, records=True))
 
         y1, back = torch.func.vjp(slope, x)  # type: ignore[misc]
         return back(torch.ones(y1.shape, dtype=y1.dtype, device=y1.device))[0]
     y, pull = pull_back(f, (line(x, v, 1),), witness)
-    (gradient,) = pull(taylor(torch.ones_like(_scalar(y)[0]), order=1))
+    (gradient,) = pull(taylor(torch.ones_like(_scalar(tree_map(lambda Y: Y[0], y))), order=1))
     return tree_map(lambda series: series[1], gradient)
 
 
 def _scalar(y: Any) -> Tensor:
-    if not isinstance(y, Tensor) or y.shape[1:].numel() != 1 or y.is_complex():
+    if not isinstance(y, Tensor) or y.numel() != 1 or y.is_complex():
         raise _NotScalar("hvp needs a function that returns one real number. Use pullback.")
     return y
 
 
 def _derivative(f: Function, x: Any, order: int, v: Any, witness: Tensor | None) -> Any:
     if order < 2:
-        return tree_map(lambda series: series[order].clone(), along(f, x, v, order, witness))
+        return tree_map(
+            lambda y: y.clone(memory_format=torch.contiguous_format), along(f, x, v, order, witness)
+        )
 
     def coefficient(scale: float) -> Any:
         scaled = v if scale == 1 else tree_map(lambda leaf: leaf * scale, v)
-        return tree_map(lambda series: series[order], along(f, x, scaled, order, witness, rewind))
+        return along(f, x, scaled, order, witness, rewind)
 
     narrowest = min(tree_leaves(x), key=lambda leaf: torch.finfo(leaf.dtype).max)
     with rewinder(f, narrowest.device) as rewind:

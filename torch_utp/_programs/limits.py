@@ -86,7 +86,7 @@ class Policy:
         if shape[-1] < 2 or w.is_meta:
             return False
         near, horizon = self.near(w, rtol), _horizon(self.order, w.dtype)
-        if len(shape) > 2 or shape.numel() > 64 or private.is_wrapped(w):
+        if len(shape) > 2 or shape.numel() > 64 or private.visible(w) is not w:
             return anywhere(self.relative_gaps(w.detach()) <= near)
         for x in w.tolist() if len(shape) == 2 else [w.tolist()]:  # Python is quicker
             size = max(-x[0], x[-1])

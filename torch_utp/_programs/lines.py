@@ -1,6 +1,7 @@
 """A function along the straight line x + t v, whose higher coefficients are known to be zero."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from .._engine.levels import MOST_TERMS, current
 from .._engine.sharing import Sharing
-from .._engine.value import from_terms
+from .._engine.value import from_terms, terms_of, varies
 from .._linalg.polynomials import taylor
 from .._runtime.torch_private import tree_leaves, tree_map
 from .._series.terms import Terms
@@ -31,24 +32,43 @@ def along(
     records: bool = False,
     collapse: bool = False,
 ) -> Any:
-    """The coefficients of `f(x + t v)`.
+    """Coefficient `order` of `f(x + t v)`.
 
     With `collapse`, only the mean of coefficient 2 over the directions of `witness` is right.
     """
     leaves = tree_leaves((x, v))
     if order >= MOST_TERMS or is_nested(leaves) or any(p.layout != torch.strided for p in leaves):
-        return require_series(push_forward(f, (line(x, v, order),), witness, records, rewind))
+        return _top(push_forward(f, (line(x, v, order),), witness, records, rewind))
 
     def on_line(_: Tensor) -> Any:
         level = current.level
         if witness is not None and not records and is_clear_of_ties():
             level.sharing = Sharing(witness, collapse and level.count == 3)
         zeros = (None,) * level.count
-        return f(tree_map(lambda *ends: from_terms(Terms((ends + zeros)[: level.count])), x, v))
+        y = f(tree_map(lambda *ends: from_terms(Terms((ends + zeros)[: level.count])), x, v))
+        is_final = level.count == order + 1 and (level.ledger is None or level.ledger.is_clean())
+        return tree_map(_top_term, y) if is_final else y
 
     on_line.__self__ = getattr(f, "__self__", None)  # type: ignore[attr-defined]  # for `rewinder`
     t = torch.empty(order + 1, dtype=leaves[0].dtype, device=leaves[0].device)
-    return require_series(push_forward(on_line, (t,), witness, records, rewind))
+    return _top(push_forward(on_line, (t,), witness, records, rewind))
+
+
+@dataclass
+class _Top:
+    """A last term that passes `jet` as it is. A stack would spread all terms over the batch."""
+
+    term: Tensor
+
+
+def _top_term(y: Any) -> Any:
+    if varies(y) and y._cell.count == current.level.count and (top := terms_of(y)[-1]) is not None:
+        return _Top(top)
+    return y
+
+
+def _top(results: Any) -> Any:
+    return tree_map(lambda Y: Y.term if type(Y) is _Top else require_series(Y)[-1], results)
 
 
 def is_clear_of_ties() -> bool:

@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.levels import anywhere
+from .._engine.levels import anywhere, current, innermost
 from .._runtime.report import warn
-from .._runtime.torch_private import tree_flatten, tree_leaves, tree_unflatten
+from .._runtime.torch_private import tree_flatten, tree_leaves, tree_unflatten, without_transforms
 
 
 def in_range(
@@ -25,6 +25,10 @@ def in_range(
     """The derivative of order 2 or more, from `coefficient(s)` along the line scaled by s."""
     first, scales = _scales(order, dtype)
     leaves, structure = tree_flatten(coefficient(first))
+    if current.decide or all(map(_is_in_range, leaves)):
+        # A captured graph keeps the first scale.
+        factor = math.factorial(order) / Fraction(first) ** order
+        return tree_unflatten([_times(leaf, factor) for leaf in leaves], structure)
     results = [_Entries(leaf, first, order, scales[0]) for leaf in leaves]
     for scale in scales:
         if scale != first and any(anywhere(result.wants(scale)) for result in results):
@@ -37,6 +41,15 @@ def in_range(
             f"range of {dtype}, so some entries may have underflowed. Use float64 or a lower order."
         )
     return tree_unflatten([result.value for result in results], structure)
+
+
+def _is_in_range(coefficient: Tensor) -> bool:
+    """A quick test for the usual case, in which no entry is zero, tiny or not finite."""
+    if coefficient.is_meta or coefficient.numel() == 0 or type(coefficient) is not Tensor:
+        return False
+    with without_transforms():
+        least, most = innermost(coefficient).detach().abs().aminmax()
+        return torch.finfo(coefficient.dtype).tiny <= least.item() and most.item() < math.inf
 
 
 class _Entries:

@@ -7,26 +7,61 @@ import torch
 from torch import Tensor
 
 from .. import linalg
-from .._engine.levels import current
+from .._engine.levels import anywhere, current
+from .._engine.shortcuts.arithmetic import product_of
 from .._engine.shortcuts.spellings import on_terms, pool, serve
 from .._engine.table import RULES, Rule, aten
-from .._engine.value import from_terms, terms_of
-from .._linalg.lu.api import inv
+from .._engine.value import Taylor, from_terms, terms_of
+from .._linalg.eigh.rules import eigh
+from .._linalg.lu.api import inv, slogdet
+from .._linalg.matmul.rules import product
+from .._runtime import torch_private as private
+from .._runtime.codes import DEFAULT_RTOL
+from .._series.arithmetic import with_value
+from .._series.symmetry import hermitian
 from .._series.terms import Terms
-from . import rules  # noqa: F401  (a shortcut stands for the rule that is there before it)
+from . import limits
+from .lines import is_clear_of_ties
+from .rules.factorizations import _phases
+
+_RESULTS: Any = torch.return_types
+_REAL = torch.float32, torch.float64
+_TINY = 400  # multiplications in a product, below which torch has a plain loop
+_MANY = 2**14  # entries of a factor, which repay the call of our operator
+
+
+def _times(A: Tensor, B: Tensor) -> Tensor:
+    """`A @ B`, on our kernel for many tiny matrices."""
+    if not (A.is_cpu and A.dtype in _REAL and A.ndim > 1 and B.ndim > 1):
+        return A @ B
+    (M, K), (rows, N) = A.shape[-2:], B.shape[-2:]
+    if not 0 < M * K * N < _TINY or rows != K or B.dtype != A.dtype or private.autocast_enabled():
+        return A @ B
+    a, b = private.visible(A), private.visible(B)
+    if a is None or b is None or min(a.ndim, b.ndim) < 3 or max(a.numel(), b.numel()) < _MANY:
+        return A @ B
+    if A.shape[:-2] != B.shape[:-2]:
+        batch = torch.broadcast_tensors(A[..., 0, 0], B[..., 0, 0])[0].shape
+        A, B = A.expand(*batch, M, K), B.expand(*batch, K, N)
+    return product(A.unsqueeze(0), B.unsqueeze(0)).squeeze(0)
+
+
+on_terms("matmul.default", "matmul")(lambda a, b: product_of(_times, a, b))
+
+
+def _can_share(A: Terms) -> bool:
+    """Whether A is a short series of square matrices, with directions to share a factorization."""
+    value = A.value
+    if current.level.witness is None or not 2 <= len(A) <= 3 or A[1] is None:
+        return False
+    return value.dtype in _REAL and value.ndim > 1 and 0 < value.shape[-1] == value.shape[-2]
 
 
 def _shared_inverse(A: Terms) -> Tensor | None:
-    """The inverse at the point, if there are directions to share it, and it exists."""
-    value = A.value
-    if current.level.witness is None or not 2 <= len(A) <= 3 or A[1] is None:
-        return None
-    if value.dtype not in (torch.float32, torch.float64) or value.ndim < 2:
-        return None
-    if value.shape[-1] != value.shape[-2] or value.numel() == 0:
+    if not _can_share(A):
         return None
     try:
-        return inv(value.unsqueeze(0)).squeeze(0)
+        return inv(A.value.unsqueeze(0)).squeeze(0)
     except torch.linalg.LinAlgError:  # the rule has the message
         return None
 
@@ -43,14 +78,14 @@ def _slogdet(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """With M = A₀⁻¹ A₁, the logarithm has the terms tr M and tr(A₀⁻¹ A₂) − tr(M²) / 2."""
     if kwargs or (X := _shared_inverse(A := terms_of(args[0]))) is None:
         return None
-    sign, value = plain = torch.linalg.slogdet(A.value)
+    sign, value = (y.squeeze(0) for y in slogdet(A.value.unsqueeze(0)))
     M = X @ cast("Tensor", A[1])
     terms = [value, M.diagonal(0, -2, -1).sum(-1)]
     if len(A) == 3:
         curved = _pooled(_trace_of_product(M, M)) / -2
         terms.append(curved if A[2] is None else curved + _trace_of_product(X, A[2]))
     constant = Terms((sign.detach(), *[None] * (len(A) - 1)))
-    return type(plain)((from_terms(constant), from_terms(Terms(terms))))
+    return _RESULTS.linalg_slogdet((from_terms(constant), from_terms(Terms(terms))))
 
 
 serve(_slogdet, "linalg_slogdet.default", "", torch.linalg.slogdet)
@@ -66,6 +101,60 @@ def _inverse(A: Terms) -> Terms | None:
         curved = _pooled(M @ M)
         terms.append((curved if A[2] is None else curved - X @ A[2]) @ X)
     return Terms(terms)
+
+
+def _eigh(args: tuple[Any, ...], kwargs: dict[str, Any], vectors: bool) -> list[Taylor] | None:
+    """Perturbation theory in the eigenbasis of the point, whose eigenvalues are distinct."""
+    options = *args[1:], *kwargs.values()
+    if not (args and options in ((), ("L",), ("U",)) and kwargs.keys() <= {"UPLO"}):
+        return None
+    if not (is_clear_of_ties() and _can_share(A := terms_of(args[0]))):
+        return None
+    UPLO = options[0] if options else "L"
+    ones = torch.ones(A.value.shape[-2:], dtype=A.value.dtype, device=A.value.device)
+    weights = ones.tril() + ones.tril(-1) if UPLO == "L" else ones.triu() + ones.triu(1)
+
+    def read(X: Tensor) -> Tensor:
+        """Its symmetric part is the matrix, with the derivatives of `rules/triangles.py`."""
+        return with_value(X.where(X.isfinite(), 0), X.detach().where(weights > 0, 0) * weights)
+
+    T0 = read(A.value)
+    rest = [X if current.level.records else read(X) for X in A[1:] if X is not None]
+    w, V, info, _ = eigh(T0.unsqueeze(0), None, DEFAULT_RTOL, False)
+    if anywhere(info != 0):  # the rule has the message
+        return None
+    w, V = w.squeeze(0), V.squeeze(0)
+    limits.notice(w, None)
+    if not vectors and len(A) == 2:
+        return [from_terms(Terms((w, (_times(rest[0], V) * V).sum(-2))))]
+    if vectors:
+        V = V * _phases(V, torch.linalg.eigh(A.value.detach(), UPLO).eigenvectors)
+    C1, *C2 = (hermitian(_times(_times(V.mT, T), V)) for T in rest)
+    diagonal = weights == 1
+    gaps = (w.unsqueeze(-2) - w.unsqueeze(-1)).masked_fill(diagonal, torch.inf)
+    values, turns = [w, w1 := C1.diagonal(0, -2, -1)], [X1 := C1 / gaps]
+    if len(A) == 3 and not vectors:
+        values.append(sum((C.diagonal(0, -2, -1) for C in C2), _pooled((C1 * X1).sum(-2))))
+    elif len(A) == 3:
+        K = sum(C2, _pooled(_times(C1, X1) - X1 * w1.unsqueeze(-2)))
+        values.append(K.diagonal(0, -2, -1))
+        turns.append(K / gaps - torch.diag_embed(_pooled((X1 * X1).sum(-2))) / 2)
+    results = [values, [V, *(_times(V, X) for X in turns)]] if vectors else [values]
+    return [from_terms(Terms(terms)) for terms in results]
+
+
+def _eigenpairs(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    found = _eigh(args, kwargs, vectors=True)
+    return found and _RESULTS.linalg_eigh(found)
+
+
+def _eigenvalues(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    found = _eigh(args, kwargs, vectors=False)
+    return found and found[0]
+
+
+serve(_eigenpairs, "linalg_eigh.default", "", torch.linalg.eigh)
+serve(_eigenvalues, "linalg_eigvalsh.default", "", torch.linalg.eigvalsh)
 
 
 def _apart(rule: Rule) -> Callable[..., Any]:

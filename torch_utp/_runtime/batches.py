@@ -8,7 +8,11 @@ def merged(X: Tensor, axes: int = 2) -> Tensor:
     """A polynomial with its batch axes merged; a view where the strides allow one."""
     if X.dim() == axes + 2:
         return X
-    return X.unsqueeze(1) if X.dim() == axes + 1 else X.flatten(1, -axes - 1)
+    if X.dim() == axes + 1:
+        return X.unsqueeze(1)
+    if axes == 2 and X.stride(-2) == 1 < X.stride(-1):  # a copy that transposes is much slower
+        return X.mT.flatten(1, -3).mT
+    return X.flatten(1, -axes - 1)
 
 
 def items(X: Tensor, axes: int = 0) -> Tensor:

@@ -83,6 +83,7 @@ _unwrap = _find("_C._functorch.get_unwrapped")
 without_transforms = _find("_C._DisableFuncTorch")
 transform_level = _find("_C._functorch.maybe_get_level")
 unwrap_batch = _find("_C._functorch._unwrap_batched")
+wrap_batch = _find("_C._functorch._add_batch_dim")
 
 # The dispatcher
 
@@ -187,12 +188,19 @@ no_torch_function = _find("_C._disabled_torch_function_impl")
 with_torch_function = _find("_C._EnableTorchFunction")
 without_torch_function = _find("_C.DisableTorchFunction")
 without_subclass_functions = _find("_C.DisableTorchFunctionSubclass")
+subclass_functions_enabled = _find("_C._is_torch_function_enabled")
 without_torch_dispatch = _find("_C._DisableTorchDispatch")
 
 _COMPOSITE = _find("_C.DispatchKey.CompositeImplicitAutograd")
 _exclude_all = _find("_C._ExcludeDispatchKeyGuard")
 _has_kernel_for = _find("_C._dispatch_has_kernel_for_dispatch_key")
 _use_count = _find("_C._storage_Use_Count")
+
+
+class DispatchMode(_find("TorchDispatchMode", "torch.utils._python_dispatch")):  # type: ignore[misc]
+    """One that does not import the compiler, which takes seconds."""
+
+    _should_skip_dynamo = staticmethod(lambda: False)
 
 
 @functools.cache

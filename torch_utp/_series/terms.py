@@ -7,7 +7,8 @@ A recurrence takes `pool`, which it applies to each product of two terms of degr
 mean of term 2 over a batch of directions matters, that takes the mean before anything is added.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,7 +82,9 @@ def add(X: Terms, Y: Terms, sign: int = 1) -> Terms:
     op = torch.add if sign > 0 else torch.sub
     value = op(X.value, Y.value)
     terms: list[Term] = [value]
-    for x, y in zip(X.starting(value)[1:], Y.starting(value)[1:], strict=True):
+    if any(x is None for x in X + Y):  # otherwise `op` adapts each term
+        X, Y = X.starting(value), Y.starting(value)
+    for x, y in zip(X[1:], Y[1:], strict=True):
         terms.append(x if y is None else op(x, y) if x is not None else y if sign > 0 else -y)
     return Terms(terms)
 
@@ -151,36 +154,72 @@ def integral(value: Tensor, X: Terms, U: Terms, pool: Pool) -> Terms:
     return Terms((value, *(_integrated(X, U, k, pool) for k in range(1, len(X)))))
 
 
+EXPONENTIAL, OSCILLATION, RICCATI = range(3)  # as in csrc/core/entrywise
+
+
+class Equation(NamedTuple):
+    """An entrywise function, by y′ = u x′ and an equation for its slope u.
+
+    That is u = y, or u′ = b y x′, or u = c + a y + b y². `slope` gives u at t = 0 from x and y,
+    where the equation does not, or would lose digits.
+    """
+
+    kind: int
+    value: Map
+    slope: Callable[[Tensor, Tensor], Tensor] | None = None
+    a: int = 0
+    b: int = 0
+    c: int = 0
+
+    def first_slope(self, x: Tensor, y: Tensor) -> Tensor:
+        if self.slope is not None:
+            return self.slope(x, y)
+        if self.kind == EXPONENTIAL:
+            return y
+        return (self.b * y + self.a if self.a else self.b * y) * y + self.c
+
+    def bend(self, y: Tensor) -> Tensor:
+        """du/dy, for a Riccati equation."""
+        return y * (2 * self.b) + self.a if self.a else y * (2 * self.b)
+
+
 def exponential(value: Tensor, X: Terms, pool: Pool) -> Terms:
     """y′ = y x′."""
+    return solve(Equation(EXPONENTIAL, lambda _: value), X, pool)
+
+
+def solve(equation: Equation, X: Terms, pool: Pool) -> Terms:
+    if pool is None or X[1] is None:
+        return lift(equation, X, len(X) - 1)[0]
+    # Three terms, of which only term 1 need be formed for each direction.
+    Y, U = lift(equation, Terms(X[:2]), 1)
+    curvature, weight = Y.value, equation.b if equation.kind == OSCILLATION else 1
+    if equation.kind == RICCATI:
+        curvature = equation.bend(Y.value) * U.value
+    top = _accumulated(_times(X[2], U.value), [(weight / 2, curvature, pool(X[1] * X[1]))])
+    return Terms((*Y, top))
+
+
+def lift(equation: Equation, X: Terms, slopes: int) -> tuple[Terms, Terms]:
+    """The terms of y, and the first `slopes` of u: as many, or one less."""
+    value = equation.value(X.value)
     Y: list[Term] = [value]
+    U: list[Term] = [equation.first_slope(X.value, value)] if slopes else []
+    bend = equation.bend(value) if equation.kind == RICCATI and slopes > 1 else value
     for k in range(1, len(X)):
-        Y.append(_integrated(X, Y, k, pool))
-    return Terms(Y)
+        Y.append(_integrated(X, U, k, None))
+        if k == slopes:
+            break
+        if equation.kind == EXPONENTIAL:
+            U.append(Y[k])
+        elif equation.kind == OSCILLATION:
+            pairs = [(equation.b * j / k, X[j], Y[k - j]) for j in range(1, k + 1)]
+            U.append(_accumulated(None, pairs))
+        else:
+            U.append(_inner_square(_times(Y[k], bend), Y, k, equation.b, None))
+    return Terms(Y), Terms(U)
 
 
-def oscillation(value: Tensor, slope: Tensor, X: Terms, sign: int, pool: Pool) -> Terms:
-    """y′ = u x′ and u′ = sign y x′, where u starts at `slope`."""
-    Y: list[Term] = [value]
-    U: list[Term] = [slope]
-    signed: list[Term] = []
-    for k in range(1, len(X)):
-        Y.append(_integrated(X, U, k, pool))
-        if k + 1 < len(X):
-            signed.append(y if (y := Y[k - 1]) is None or sign > 0 else -y)
-            U.append(_integrated(X, signed, k, pool))
-    return Terms(Y)
-
-
-def riccati(value: Tensor, slope: Tensor, X: Terms, a: int, b: int, pool: Pool) -> Terms:
-    """y′ = u x′, where u = c + a y + b y² starts at `slope`."""
-    Y: list[Term] = [value]
-    U: list[Term] = [slope]
-    bend = value
-    if len(X) > 2:
-        bend = value * (2 * b) + a if a else value * (2 * b)
-    for k in range(1, len(X)):
-        Y.append(_integrated(X, U, k, pool))
-        if k + 1 < len(X):
-            U.append(_inner_square(_times(Y[k], bend), Y, k, b, pool))
-    return Terms(Y)
+def correlate(bars: Sequence[Term], U: Sequence[Term], j: int) -> Term:
+    """The cotangent of term j of x, where a series with cotangents `bars` has the slope u in x."""
+    return _accumulated(None, [(1, bar, u) for bar, u in zip(bars[j:], U, strict=False)])

@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._series import terms as series
-from ..._series.terms import Terms
+from ..._series.terms import Equation, Terms
+from . import fused
 from .spellings import on_terms, pool
 
 
@@ -55,8 +56,8 @@ def _mul(a: Any, b: Any) -> Terms | None:
     if not isinstance(b, Terms):
         return a.map(lambda x: x * b) if _is_dense(b) else None
     if a is b:
-        return series.square(a, pool())
-    return series.multiply(a, b, pool()) if _alike(a, b) else None
+        return fused.square(a, pool())
+    return fused.multiply(a, b, pool()) if _alike(a, b) else None
 
 
 @on_terms("div.Tensor", "div")
@@ -80,8 +81,8 @@ on_terms("div.Tensor", "__rtruediv__", only_functions=True)(lambda a, b: _div(b,
 def _natural_power(X: Terms, n: int) -> Terms:
     if n == 1:
         return X
-    square = series.square(_natural_power(X, n // 2), pool())
-    return series.multiply(square, X, pool()) if n % 2 else square
+    square = fused.square(_natural_power(X, n // 2), pool())
+    return fused.multiply(square, X, pool()) if n % 2 else square
 
 
 @on_terms("pow.Tensor_Scalar", "pow __pow__")
@@ -94,7 +95,7 @@ def _pow(X: Any, p: Any) -> Terms | None:
     return series.exponential(X.value**p, Terms((X.value, *exponent)), pool())
 
 
-on_terms("pow.Tensor_Scalar", "square", only_functions=True)(lambda X: series.square(X, pool()))
+on_terms("pow.Tensor_Scalar", "square", only_functions=True)(lambda X: fused.square(X, pool()))
 on_terms("rsqrt.default", "rsqrt")(lambda X: _pow(X, -0.5))
 on_terms("sqrt.default", "sqrt")(lambda X: series.sqrt(X, pool()))
 on_terms("log.default", "log")(lambda X: series.logarithm(X.value.log(), X, pool()))
@@ -105,41 +106,35 @@ def _log1p(X: Terms) -> Terms:
     return series.logarithm(X.value.log1p(), X.starting(X.value + 1), pool())
 
 
-@on_terms("exp.default", "exp")
-def _exp(X: Terms) -> Terms:
-    return series.exponential(X.value.exp(), X, pool())
+def _solution(equation: Equation) -> Callable[[Terms], Terms]:
+    return lambda X: fused.solve(equation, X, pool())
 
 
-on_terms("expm1.default", "expm1")(lambda X: _exp(X).starting(X.value.expm1()))
+_EXP = Equation(series.EXPONENTIAL, torch.exp)
+_SIGMOID = Equation(series.RICCATI, torch.sigmoid, lambda x, y: y * (-x).sigmoid(), a=1, b=-1)
+for _name, _equation in {
+    "exp": _EXP,
+    "sigmoid": _SIGMOID,
+    "tanh": Equation(series.RICCATI, torch.tanh, b=-1, c=1),
+    "tan": Equation(series.RICCATI, torch.tan, b=1, c=1),
+    "sin": Equation(series.OSCILLATION, torch.sin, lambda x, _: x.cos(), b=-1),
+    "cos": Equation(series.OSCILLATION, torch.cos, lambda x, _: -x.sin(), b=-1),
+    "sinh": Equation(series.OSCILLATION, torch.sinh, lambda x, _: x.cosh(), b=1),
+    "cosh": Equation(series.OSCILLATION, torch.cosh, lambda x, _: x.sinh(), b=1),
+}.items():
+    on_terms(f"{_name}.default", _name)(_solution(_equation))
 
-
-@on_terms("tanh.default", "tanh")
-def _tanh(X: Terms) -> Terms:
-    value = X.value.tanh()
-    return series.riccati(value, 1 - value * value, X, 0, -1, pool())
-
-
-@on_terms("sigmoid.default", "sigmoid")
-def _sigmoid(X: Terms) -> Terms:
-    value = X.value.sigmoid()
-    return series.riccati(value, value * (-X.value).sigmoid(), X, 1, -1, pool())
-
-
-@on_terms("sin.default", "sin")
-def _sin(X: Terms) -> Terms:
-    return series.oscillation(X.value.sin(), X.value.cos(), X, -1, pool())
-
-
-@on_terms("cos.default", "cos")
-def _cos(X: Terms) -> Terms:
-    return series.oscillation(X.value.cos(), -X.value.sin(), X, -1, pool())
+on_terms("expm1.default", "expm1")(lambda X: _solution(_EXP)(X).starting(X.value.expm1()))
 
 
 def _error_function(op: Callable[[Tensor], Tensor], sign: int, X: Terms) -> Terms | None:
+    def height(x: Tensor) -> Tensor:
+        return sign * 2 / math.sqrt(math.pi) * x.exp()
+
     if len(X) == 1:
         return None
-    exponent = series.square(Terms(X[:-1]), None).map(torch.neg)
-    bell = series.exponential(sign * 2 / math.sqrt(math.pi) * exponent.value.exp(), exponent, None)
+    exponent = fused.square(Terms(X[:-1]), None).map(torch.neg)
+    bell = fused.solve(Equation(series.EXPONENTIAL, height), exponent, None)
     return series.integral(op(X.value), X, bell, pool())
 
 
@@ -153,7 +148,7 @@ def _softplus(X: Terms, beta: float = 1, threshold: float = 20) -> Terms | None:
         return None
     scaled = Terms(X[:-1]).map(lambda x: x * beta)
     straight = scaled.value > threshold
-    smooth = _sigmoid(scaled)
+    smooth = fused.solve(_SIGMOID, scaled, None)
     rest = Terms(smooth[1:]).map(lambda x: torch.where(straight, 0, x))
     slope = Terms((torch.where(straight, 1, smooth.value), *rest))
     return series.integral(F.softplus(X.value, beta, threshold), X, slope, pool())
@@ -173,7 +168,7 @@ def _abs(X: Terms) -> Terms | None:
     return X.map(lambda x: torch.where(negative, -x, x + 0))
 
 
-def _product(product: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any) -> Terms | None:
+def product_of(product: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any) -> Terms | None:
     if isinstance(a, Terms) and isinstance(b, Terms):
         return series.bilinear(product, a, b, pool())
     constant = b if isinstance(a, Terms) else a
@@ -182,9 +177,9 @@ def _product(product: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any) -> Ter
     return a.map(lambda x: product(x, b)) if constant is b else b.map(lambda x: product(a, x))
 
 
-on_terms("matmul.default", "matmul")(lambda a, b: _product(torch.matmul, a, b))
-on_terms("mm.default", "mm")(lambda a, b: _product(torch.mm, a, b))
-on_terms("bmm.default", "bmm")(lambda a, b: _product(torch.bmm, a, b))
+on_terms("matmul.default", "matmul")(lambda a, b: product_of(torch.matmul, a, b))
+on_terms("mm.default", "mm")(lambda a, b: product_of(torch.mm, a, b))
+on_terms("bmm.default", "bmm")(lambda a, b: product_of(torch.bmm, a, b))
 
 
 @on_terms("linear.default", "", F.linear)
@@ -192,7 +187,7 @@ def _linear(x: Any, weight: Any, bias: Any = None) -> Terms | None:
     if isinstance(weight, Terms) or isinstance(bias, Terms):
         if not (isinstance(x, Terms) or isinstance(weight, Terms)):
             return None
-        y = _product(F.linear, x, weight)
+        y = product_of(F.linear, x, weight)
         return y if y is None or bias is None else add(y, bias)
     if not _is_dense(weight):
         return None

@@ -1,0 +1,141 @@
+"""Entrywise recurrences and their backward passes as one compiled pass each, on the CPU.
+
+Each function here is its namesake of `_series/terms.py`, and calls that wherever the kernels cannot
+serve: on other devices, in a trace, in forward mode, and under `torch.func` beyond `vmap`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._runtime import torch_private as private
+from ..._runtime.backends import cpu
+from ..._runtime.dispatch import record
+from ..._series import terms as series
+from ..._series.terms import Equation, Pool, Term, Terms
+
+try:
+    from ..._entrywise import run as _kernel
+except ImportError:
+    AVAILABLE = False
+else:
+    AVAILABLE = True
+
+_FEWEST_TERMS = 3  # below, torch's own operators take no more passes
+_PRODUCT = Equation(-1, torch.clone)
+_REAL = torch.float32, torch.float64
+
+
+def solve(equation: Equation, X: Terms, pool: Pool) -> Terms:
+    fused = _fused(equation, X) if pool is None and _is_long(X) else None
+    return series.solve(equation, X, pool) if fused is None else Terms(fused)
+
+
+def multiply(X: Terms, Y: Terms, pool: Pool) -> Terms:
+    """X and Y have one dtype and device."""
+    alike = pool is None and _is_long(X) and _is_long(Y) and X.value.shape == Y.value.shape
+    fused = _fused(_PRODUCT, X + Y) if alike and _is_full(X, Y) else None
+    if fused is not None:
+        return Terms(fused)
+    return series.square(X, pool) if X is Y else series.multiply(X, Y, pool)
+
+
+def square(X: Terms, pool: Pool) -> Terms:
+    return multiply(X, X, pool)
+
+
+def _is_long(X: Terms) -> bool:
+    return AVAILABLE and len(X) >= _FEWEST_TERMS and X[1] is not None
+
+
+def _is_full(X: Terms, Y: Terms) -> bool:
+    """Whether the product has no top term that is known to be zero."""
+    return any(x is not None and y is not None for x, y in zip(X, reversed(Y), strict=True))
+
+
+def _fused(equation: Equation, terms: Sequence[Term]) -> Sequence[Tensor] | None:
+    """The result, with each `vmap` as one more axis. None if the kernels cannot give it."""
+    level = max(private.transform_level(x) for x in terms if x is not None)
+    if level == -1:
+        if private.in_dual_level() or not _are_plain(terms):
+            return None
+        if not private.transforms_active():
+            return _Step.apply(equation, *terms)
+        with private.without_transforms():
+            return record(_Step, (equation, *terms))
+    parts = [(None, None) if x is None else private.unwrap_batch(x, level) for x in terms]
+    value, axis = parts[0]
+    if value is None or axis is None:  # another transform, or directions that share their value
+        return None
+    shape = value.movedim(axis, 0).shape
+    whole = [
+        x if x is None else x.expand(shape) if i is None else x.movedim(i, 0) for x, i in parts
+    ]
+    fused = _fused(equation, whole)
+    return None if fused is None else [private.wrap_batch(y, 0, level) for y in fused]
+
+
+def _are_plain(terms: Sequence[Term]) -> bool:
+    """Whether the kernels may read them as arrays of one length and type."""
+    first, *rest = [x for x in terms if x is not None]
+    dtype, shape = first.dtype, first.shape
+    if not (dtype in _REAL and type(first) is Tensor and first.is_cpu):
+        return False
+    for x in rest:
+        if not (type(x) is Tensor and x.dtype is dtype and x.is_cpu and x.shape == shape):
+            return False
+    return all(private.visible(x) is x for x in (first, *rest))
+
+
+def _run(
+    equation: Equation, wanted: Sequence[bool], like: Tensor, *operands: Sequence[Term]
+) -> list[Term]:
+    """The results that are wanted. The operands are those of csrc/entrywise."""
+    dense = [[x if x is None else x.contiguous() for x in terms] for terms in operands]
+    results = [
+        torch.empty_like(like, memory_format=torch.contiguous_format) if is_wanted else None
+        for is_wanted in wanted
+    ]
+    x, other, bar, out = ([0 if y is None else y.data_ptr() for y in Y] for Y in (*dense, results))
+    kind, _, _, a, b, c = equation
+    if size := like.nbytes:
+        sizes = len(out), bool(bar), size, like.dtype is torch.float64
+        _kernel(kind, a, b, c, x, other, bar, out, *sizes, cpu._threads())
+    return results
+
+
+class _Step(private.Function):
+    """Takes an equation and the terms of its argument, or `_PRODUCT` and those of two factors."""
+
+    @staticmethod
+    def forward(ctx: Any, equation: Equation, *terms: Any) -> tuple[Term, ...]:
+        ctx.equation, x = equation, terms[0]
+        ctx.set_materialize_grads(False)
+        if equation is _PRODUCT:
+            ctx.save_for_backward(*terms)
+            D = len(terms) // 2
+            return tuple(_run(equation, [True] * D, x, terms[:D], terms[D:], ()))
+        value = equation.value(x)
+        start = value, equation.slope and equation.slope(x, value)
+        ctx.save_for_backward(*terms, *start)
+        wanted = [k > 0 for k in range(len(terms))]
+        return value, *_run(equation, wanted, x, (None, *terms[1:]), start, ())[1:]
+
+    @staticmethod
+    def backward(ctx: Any, *bars: Term) -> tuple[Term, ...]:
+        equation, saved, D = ctx.equation, ctx.saved_tensors, len(bars)
+        X, other = saved[:D], saved[D:]
+        top = max((k for k, bar in enumerate(bars) if bar is not None), default=-1)
+        wanted = [need and k % D <= top for k, need in enumerate(ctx.needs_input_grad[1:])]
+        if torch.is_grad_enabled() or private.in_dual_level() or not _are_plain((*saved, *bars)):
+            slopes = (other, X) if equation is _PRODUCT else series.lift(equation, Terms(X), D)[1:]
+            return None, *(
+                series.correlate(bars, slopes[k // D], k % D) if is_wanted else None
+                for k, is_wanted in enumerate(wanted)
+            )
+        if equation is not _PRODUCT:
+            return None, *_run(equation, wanted, X[0], (None, *X[1:]), other, bars)
+        left = _run(equation, wanted[:D], X[0], (), other, bars)
+        return None, *left, *_run(equation, wanted[D:], X[0], (), X, bars)

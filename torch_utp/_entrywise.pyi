@@ -1,0 +1,16 @@
+def run(
+    equation: int,
+    a: float,
+    b: float,
+    c: float,
+    x: list[int],
+    other: list[int],
+    bar: list[int],
+    results: list[int],
+    D: int,
+    is_pullback: bool,
+    size: int,
+    is_double: bool,
+    threads: int,
+    /,
+) -> None: ...
