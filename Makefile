@@ -19,7 +19,7 @@ pytest = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 "$(1)/pytest" -q -n $(WORKERS) --di
 
 .PHONY: build modules demo test lint sanitize packaging benchmark wheel-check
 .PHONY: test-latest latest-torch cuda-check cuda-resources cuda-runner clean
-.PHONY: test-operators
+.PHONY: test-operators test-libraries
 
 build: $(ENVIRONMENT) modules
 
@@ -41,6 +41,12 @@ test-latest: modules latest-torch
 test-operators: build
 	"$(BIN)/python" -m pip install --quiet --no-deps --upgrade --target build/opinfo expecttest
 	PYTHONPATH=build/opinfo $(call pytest,$(BIN)) tests/external/check_opinfo.py $(ARGS)
+
+# The libraries get an environment of their own, so that they cannot move the pinned versions.
+test-libraries: modules
+	test -x build/libraries/bin/pip || $(PYTHON) -m venv build/libraries
+	build/libraries/bin/python -m pip install --quiet -r requirements.txt -r tests/external/libraries.txt
+	$(call pytest,build/libraries/bin) tests/external/check_libraries.py $(ARGS)
 
 # The torch that `pip install .` would pick today. Only the tools of the tests are pinned.
 latest-torch:

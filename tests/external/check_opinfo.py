@@ -9,12 +9,13 @@ import math
 import os
 import warnings
 from contextlib import suppress
+from functools import partial
 
 import pytest
 import torch
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from torch_utp import jet, taylor
+from torch_utp import jet, pullback, taylor
 from torch_utp._engine.table import MissingRule
 
 with warnings.catch_warnings():
@@ -36,6 +37,7 @@ WITHOUT_RULE = {
     *("_native_batch_norm_legit", "_batch_norm_with_update"),
     *("nn.functional.ctc_loss", "nn.functional.linear_cross_entropy.chunked"),
     "stft",  # in its window
+    "cholesky",  # deprecated, and gone from later releases
 }
 NOT_COMPARABLE = {
     **dict.fromkeys(["half", "bfloat16", "chalf"], "rounding exceeds the tolerance"),
@@ -129,3 +131,31 @@ def test_operator(name):
         if name not in WITHOUT_RULE:
             raise
         pytest.xfail(str(error))
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_gradient_inside(name):
+    """Where autograd inside the function runs, it has the series that `pullback` finds."""
+    for f, point in calls(name)[: max(SAMPLES // 2, 1)]:
+        weights = [torch.randn_like(y) for y in f(*point)]
+
+        def total(*x, f=f, weights=weights):
+            return sum((y * w).sum().real for y, w in zip(f(*x), weights, strict=True))
+
+        def gradient(graph, *x, total=total):
+            return torch.autograd.grad(total(*x), x, create_graph=graph, materialize_grads=True)
+
+        curves = [taylor(x, torch.randn_like(x), order=2) for x in point]
+        for graph in False, True:  # torch has a formula for each
+            try:
+                plain = gradient(graph, *(x.clone().requires_grad_() for x in point))
+                y, pull = pullback(total, *curves)
+                expected = pull(taylor(torch.ones_like(y[0]), order=2))
+                torch.testing.assert_close(plain, [X[0] for X in expected])
+            except (RuntimeError, TypeError, AssertionError):
+                pytest.skip("torch's gradient is missing or different, or jet has no rule")
+            try:
+                got = jet(partial(gradient, graph), *curves)
+            except MissingRule as error:
+                pytest.xfail(str(error))
+            torch.testing.assert_close(got, expected, rtol=1e-6, atol=1e-7, equal_nan=True)

@@ -179,9 +179,35 @@ _OTHERS = """
     aten._softmax_backward_data(x, p, 1, x.dtype); aten.native_dropout_backward(x, j > 0, 2)
     aten._unsafe_masked_index(x, j[:2] > 0, [i], 1)
     aten._unsafe_masked_index_put_accumulate(x, j[:2] > 0, [i], y[:2])
-    L.eigvals(A); L.eig(A)[1] ** 2; L.lu(x); L.lu(x.T); L.lu_solve(*L.lu_factor(A), B); (G + G.mT).cholesky()
+    aten.silu_backward(x, y) + aten.mish_backward(x, y)
+    aten.native_group_norm_backward(y, x, p[:, :2] * 1, p[:, 2:] * 1, u, 3, 4, 1, 2, [True] * 3)
+    L.eigvals(A); L.eig(A)[1] ** 2; L.lu(x); L.lu(x.T); L.lu_solve(*L.lu_factor(A), B)
     L.lu_solve(*L.lu_factor(A + 1j), B.mT + 1j, left=False); B.triangular_solve(G, transpose=True)
     L.householder_product(x.T, u[:2]); torch.ormqr(x.T, u[:3], y, False, True)
+"""
+
+# Gradients that the function takes itself, each in its first variable.
+_GRADIENTS = """
+    x[1, 1:].tanh() * x.diagonal().sigmoid() + F.embedding(i, x).unfold(1, 3, 1).sum(1)
+    x.relu() + F.leaky_relu(x) + F.hardtanh(x) + F.hardsigmoid(x)
+    F.hardshrink(x) + F.softshrink(x)
+    F.softplus(x) + F.elu(x) + F.gelu(x) + F.hardswish(x) + F.logsigmoid(x) + F.prelu(x, u)
+    F.glu(x).log_softmax(1) + F.mse_loss(x, y) + F.smooth_l1_loss(x, y) + F.huber_loss(x, y)
+    F.nll_loss(x[:2], i) * F.nll_loss(x[None, :, :2, None], i[None, :, None])
+    F.batch_norm(F.group_norm(F.layer_norm(x, (4,), u), 1), None, None, training=True)
+    F.avg_pool2d(I, 2) + F.max_pool2d(I, 2) + F.avg_pool3d(I, 2) + F.max_pool3d(I, 2)
+    F.adaptive_avg_pool2d(I, 2) + F.adaptive_max_pool2d(I, 2) + F.adaptive_max_pool3d(I, 2)
+    F.pad(F.pad(F.pad(A, (1, 1), "reflect"), (1, 0) * 2, "reflect")[None], (1, 0) * 3, "reflect")
+    F.pad(F.pad(A, (1, 1), "replicate"), (1, 0) * 2, "replicate")
+    F.pad(F.adaptive_avg_pool3d(I, 2), (1, 0) * 3, "replicate")
+    F.interpolate(F.interpolate(F.interpolate(A, 4)[None], 2)[None], 3)
+    F.interpolate(F.interpolate(A, 4, mode="linear")[None], 2, mode="bilinear")
+    F.interpolate(F.interpolate(I, 2, mode="bicubic")[None], 3, mode="trilinear")
+    F.conv2d(I, K, I[0, :, 0, 0]) + F.conv2d(I.floor(), I[0, :, :2, :2].expand(2, 2, 2, 2))
+    torch.cdist(x, y) + torch.cdist(x, y, 3) + torch.cdist(x, y, 2, "use_mm_for_euclid_dist")
+    torch._weight_norm(x, s.expand(3, 1))
+    L.det(G) / 50 + L.slogdet(G)[1] + L.solve(G, u[:3]).sum(-1)
+    L.eigvalsh(x @ x.T) + L.svdvals(x)
 """
 
 # vmap cannot run these. Most read values in Python, or have results whose shape depends on values.
@@ -196,6 +222,15 @@ def _expressions(text):
     return [part.strip() for part in re.split("[;\n]", text) if part.strip()]
 
 
+def _variables(text):
+    return [name for name in SHAPES if re.search(rf"(?<![\w.]){name}\b", text)]
+
+
+def _gradient(text):
+    name = _variables(text)[0]
+    return f"torch.func.grad(lambda {name}: ({text}).sin().sum())({name})"
+
+
 VALUE_DEPENDENT = _expressions(_VALUE_DEPENDENT)
 SAMPLES = [
     *(f"torch.{name}(x)" for name in _UNARY.split()),
@@ -204,13 +239,14 @@ SAMPLES = [
     *(f"F.{name}(x)" for name in _ACTIVATIONS.split()),
     *(f"F.{name}(x, y)" for name in _LOSSES.split()),
     *_expressions(_OTHERS),
+    *map(_gradient, _expressions(_GRADIENTS)),
     *VALUE_DEPENDENT,
 ]
 
 
 def compile_sample(text):
     """The function that a sample stands for, and the coefficients of a cubic for each argument."""
-    names = [name for name in SHAPES if re.search(rf"(?<![\w.]){name}\b", text)]
+    names = _variables(text)
     scope = {
         "torch": torch,
         "aten": torch.ops.aten,

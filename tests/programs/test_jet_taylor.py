@@ -100,12 +100,7 @@ def write_to_a_tensor_from_numpy(x):
         (lambda x: torch.linalg.lu(x * torch.zeros(3, 3)), torch.linalg.LinAlgError, "pivot"),
         (lambda x: x[1:].as_strided((1,), (1,), 0), NotImplementedError, "of a view"),
         (lambda x: x.view(torch.int64), NotImplementedError, "aten.view"),
-        (StraightThrough.apply, NotImplementedError, "autograd.Function"),
-        (torch.func.vmap(torch.sin), NotImplementedError, "around jet"),
-        (torch.func.grad(torch.sum), (NotImplementedError, RuntimeError), "jet"),
-        (lambda x: torch.func.jvp(torch.sin, (x,), (x,)), NotImplementedError, "around jet"),
         (lambda x: x.sum().backward(), RuntimeError, "coefficients"),
-        (lambda x: torch.autograd.grad(x.sum(), x), RuntimeError, "nest"),
         (write_beside_a_view, RuntimeError, "shares its memory"),
         (write_to_a_tensor_from_numpy, RuntimeError, "shares its memory"),
         (lambda x: torch.zeros(3, dtype=torch.int64).copy_(x), RuntimeError, "int64"),
@@ -181,4 +176,4 @@ def test_rules_for_own_functions_and_replaced_rules():
     for f in (triple, rounded, torch.sum):
         assert_close(jet(f, X), 3 * X)
     with pytest.raises(TypeError, match="wrap_torch_function"):
-        register_rule(StraightThrough)
+        register_rule(torch.nn.Linear)

@@ -12,7 +12,7 @@ from .aliasing import own_result
 from .levels import current, in_custom_function
 from .operators import call_as_operators, on_one_device, run_operator
 from .promotion import promote
-from .table import RULES, aten, find_rule, take_shortcut
+from .table import RULES, aten, find_rule, take_shortcut, unfollowed
 from .value import Taylor, polynomials_in, varies
 
 
@@ -30,14 +30,14 @@ _CONVERSIONS = _methods(
     "item tolist numpy __float__ __int__ __complex__ __index__ __array__ __dlpack__ "
     "data_ptr untyped_storage detach_"
 )
-_AUTOGRAD = _methods("backward requires_grad_ register_hook retain_grad") | {
+_BACKWARD = _methods("backward") | {torch.autograd.backward}
+_AUTOGRAD = _methods("requires_grad_ register_hook retain_grad") | {
     torch.autograd.grad,
-    torch.autograd.backward,
     Tensor.requires_grad.__set__,  # type: ignore[attr-defined]
 }
 _REQUIRES_GRAD, _GET_DATA = *_methods("requires_grad"), *_methods("data")
 _SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
-_REFUSED = _CONVERSIONS | _AUTOGRAD | {_SET_DATA}
+_REFUSED = _CONVERSIONS | _BACKWARD | _AUTOGRAD | {_SET_DATA}
 # With the position of their data:
 _UNASKING = {torch.tensor: 0, torch.as_tensor: 0, Tensor.new_tensor: 1, _SET_DATA: 1}
 
@@ -62,7 +62,7 @@ def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> An
     if func == _GET_DATA:
         return args[0].detach()
     if func in _REFUSED:
-        _refuse(func)
+        _refuse(func, args)
     if func is Tensor.fill_diagonal_:
         return _fill_diagonal(*args, **kwargs)
     newest = _newest(func, polynomials_in((*args, *kwargs.values()) if kwargs else args))
@@ -70,11 +70,7 @@ def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> An
     if isinstance(func, HigherOrderOperator) or (
         in_custom_function() and not level.opened_in_custom_function
     ):
-        raise NotImplementedError(
-            "A Taylor value reached a custom autograd.Function or a higher-order operator, whose "
-            "derivative it cannot follow. Call the operators directly, or wrap the call in a "
-            "function that has a rule (torch_utp.register_rule)."
-        )
+        raise unfollowed("a custom autograd.Function or a higher-order operator", [newest])
     if level.records and not torch.is_grad_enabled():
         with torch.enable_grad():
             return run_function(func, args, kwargs)
@@ -145,11 +141,13 @@ def _fill_diagonal(x: Tensor, fill_value: Any, wrap: bool = False) -> Tensor:
     return x.masked_fill_(mask, fill_value)
 
 
-def _refuse(func: Any) -> NoReturn:
+def _refuse(func: Any, args: Any) -> NoReturn:
     if func in _AUTOGRAD:
+        raise unfollowed("autograd", args)
+    if func in _BACKWARD:
         raise RuntimeError(
-            "Autograd does not act on a Taylor value itself. Differentiate its .coefficients or "
-            "the result of jet; inside the function, nest torch_utp.jet or torch_utp.derivative."
+            "backward() does not act on a Taylor value itself. Differentiate its .coefficients or "
+            "the result of jet; inside the function, use torch.autograd.grad."
         )
     if func == _SET_DATA:
         raise TypeError("Cannot set .data to or on a Taylor value. Use x.copy_(y).")
@@ -167,7 +165,7 @@ class Interceptor(TorchFunctionMode):
         if func in _UNASKING and polynomials_in(args[_UNASKING[func] :]):
             if func is torch.as_tensor and isinstance(args[0], Taylor):
                 return _as_tensor(*args, **(kwargs or {}))
-            _refuse(func)
+            _refuse(func, args)
         return func(*args, **(kwargs or {}))
 
 

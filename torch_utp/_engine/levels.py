@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import torch_private as private
+from .._runtime.report import warn
 from .sharing import Sharing
 
 _ranks = itertools.count()
@@ -21,6 +22,9 @@ class Ledger:
 
     def __init__(self, probing: bool = False) -> None:
         self.probing = probing  # whether the rules are to make another choice where they have one
+        self.clear()
+
+    def clear(self) -> None:
         self.drawn = 0  # how many arbitrary numbers those choices have used
         self.losses: list[int] = []  # of top coefficients, for each rule that lost some
         self.open = False  # whether a rule lost all
@@ -53,6 +57,7 @@ class Level:
         self.ledger = ledger
         self.rank = next(_ranks)
         self.closed = False
+        self.unfollowed = False  # whether the run must be repeated. See `_programs/foreign`.
         self.witness = witness  # batched by a vmap over curves that share their coefficient 0
         self.records = records  # whether autograd must see every rule, even under no_grad
         self.opened_in_custom_function = in_custom_function()
@@ -89,8 +94,18 @@ class Level:
                     "The function wrote to x.detach() or x.data of a Taylor value x, which cannot "
                     "pass the change on to x. Write to x itself, or to x.detach().clone()."
                 )
+            warn_if_marked(copy)
 
         self.checks.append(check)
+
+
+def warn_if_marked(detached: Tensor) -> None:
+    if detached.requires_grad:
+        warn(
+            "torch_utp: the function takes a gradient in x.detach() of a Taylor value x. That is a "
+            "constant, so the gradient will not vary with x. Call requires_grad_() on x itself, "
+            "or use torch.func.grad."
+        )
 
 
 def innermost(value: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from .._runtime.torch_private import OpOverload
 from .aliasing import assign, functional_form, has_tag, own_result, reshape_in_place, view_result
 from .cells import Cell
 from .levels import current
-from .table import MissingRule, find_rule, missing_rule, take_shortcut
+from .table import MissingRule, find_rule, missing_rule, take_shortcut, unfollowed
 from .value import Taylor, is_inexact, map_tensors, polynomials_in, series, varies
 
 
@@ -84,11 +84,7 @@ def run_operator(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
         )
     keys = _descent.caller_keys
     if keys is None or op in private.FORWARD_MODE:
-        raise NotImplementedError(
-            f"A Taylor value reached {op} through a torch.func transform, TorchScript or a tensor "
-            "constructor, where its coefficients cannot follow. Apply transforms around jet, not "
-            "inside it; there, nest torch_utp.jet or torch_utp.derivative."
-        )
+        raise unfollowed(op, (args, tuple(kwargs.values())))
     varying = bool(polynomials_in((args, tuple(kwargs.values()))))
     functional = functional_form(op)
     rule = find_rule(functional or op) if varying else op

@@ -27,18 +27,20 @@ def register_rule(*operators: Any) -> Callable[[R], R]:
     """Make the decorated function the Taylor rule of `operators`, in place of any earlier one.
 
     An operator is one of `torch.ops` (all its overloads, or a single one), a
-    `torch.library.custom_op`, or a function that honours `__torch_function__`. The rule receives
-    the operator's arguments: a `Taylor` for each that varies, and the constants as they are. It
-    returns the operator's results in the same way, and must not modify its arguments. A rule for
-    an operator of `torch.ops` serves the function, the method and the in-place form alike.
+    `torch.library.custom_op`, a subclass of `autograd.Function`, or a function that honours
+    `__torch_function__`. The rule receives the operator's arguments: a `Taylor` for each that
+    varies, and the constants as they are. It returns the operator's results in the same way, and
+    must not modify its arguments. A rule for an operator of `torch.ops` serves the function, the
+    method and the in-place form alike.
     """
     if not operators:
         raise TypeError("register_rule needs an operator, as in @register_rule(torch.ops.aten.i0).")
     for operator in operators:
-        if isinstance(operator, type) or not callable(operator):
+        is_class = isinstance(operator, type)
+        if not (issubclass(operator, torch.autograd.Function) if is_class else callable(operator)):
             raise TypeError(
                 f"register_rule cannot intercept {operator!r}. Pass an operator of torch.ops, a "
-                "torch.library.custom_op, or a function that is decorated with "
+                "torch.library.custom_op, an autograd.Function, or a function with "
                 "torch.overrides.wrap_torch_function."
             )
 
@@ -120,6 +122,18 @@ def missing_rule(operator: Any, case: str = "") -> MissingRule:
     return MissingRule(
         f"torch_utp has no Taylor rule for {name}{case and ' '}{case}. Write the step with other "
         "operators, or add a rule with torch_utp.register_rule."
+    )
+
+
+def unfollowed(what: Any, values: Any) -> NotImplementedError:
+    """The error for a way that polynomials cannot take. Their `jet` then tries them lowered."""
+    for x in polynomials_in(values):
+        x._level.unfollowed = True
+    return NotImplementedError(
+        f"A Taylor value reached {what} where its coefficients cannot follow. A custom "
+        "autograd.Function, TorchScript, torch.autograd.grad and torch.func work in the function "
+        "that jet or a driver runs, but not in a rule, under tie_safe at a tie, or in a nested "
+        "call through linear algebra. Nest torch_utp.derivative there."
     )
 
 

@@ -58,7 +58,8 @@ class LastOrder(Operator):
     def tangent(*_: Any) -> NoReturn:
         raise RuntimeError(
             "torch_utp.tie_safe: at a tie, autograd gives only the first derivative. For higher "
-            "ones use torch_utp.hessian, hvp or derivative_tensor, which are exact there."
+            "ones use torch_utp.hessian, hvp or derivative_tensor, which are exact there. The "
+            "same limit holds around jet, for an autograd.Function that follows its backward rule."
         )
 
     pullback = tangent

@@ -14,6 +14,7 @@ from .._linalg.polynomials import taylor
 from .._runtime.torch_private import tree_leaves, tree_map
 from .._series.terms import Terms
 from . import limits
+from .foreign.entry import enter
 from .transform import is_nested, push_forward, require_series
 
 
@@ -45,13 +46,13 @@ def along(
         if witness is not None and not records and is_clear_of_ties():
             level.sharing = Sharing(witness, collapse and level.count == 3)
         zeros = (None,) * level.count
-        y = f(tree_map(lambda *ends: from_terms(Terms((ends + zeros)[: level.count])), x, v))
+        y = enter(f, tree_map(lambda *ends: from_terms(Terms((ends + zeros)[: level.count])), x, v))
         is_final = level.count == order + 1 and (level.ledger is None or level.ledger.is_clean())
         return tree_map(_top_term, y) if is_final else y
 
     on_line.__self__ = getattr(f, "__self__", None)  # type: ignore[attr-defined]  # for `rewinder`
     t = torch.empty(order + 1, dtype=leaves[0].dtype, device=leaves[0].device)
-    return _top(push_forward(on_line, (t,), witness, records, rewind))
+    return _top(push_forward(on_line, (t,), witness, records, rewind, own=True))
 
 
 @dataclass

@@ -70,7 +70,7 @@ def along_lines(
         rewind()
         first = enclosing[0]
         arguments = private.tree_map(argument, coefficients)
-        return push_forward(run, arguments, first.witness, first.records, alone=True)
+        return push_forward(run, arguments, first.witness, first.records, alone=True, own=True)
 
     def interpolate(*parts: Any) -> Any:
         if not (isinstance(parts[0], Tensor) and is_inexact(parts[0].dtype)):

@@ -187,4 +187,4 @@ def _along(f: Callable[[], Any], line: Line, witness: Tensor | None) -> Any:
             result = f()
         return private.tree_map(lambda y: substitute(None, y) if torch.is_tensor(y) else y, result)
 
-    return push_forward(run, (line(torch.zeros(())).detach(),), witness)
+    return push_forward(run, (line(torch.zeros(())).detach(),), witness, own=True)

@@ -9,9 +9,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .._engine.functions import Interceptor
 from .._engine.levels import OUTSIDE, Ledger, Level, current, opened
-from .._engine.table import MissingRule
+from .._engine.table import MissingRule, unfollowed
 from .._engine.value import Taylor, check_coefficients, is_inexact, series
 from .._runtime import checks
 from .._runtime.report import TieWarning, warn
@@ -24,6 +23,7 @@ from .._runtime.torch_private import (
 )
 from . import limits
 from .carrying import determine
+from .foreign.entry import Listener, enter
 from .judging import HIGHEST, Line, corrected, judge
 from .last_order import NO_DERIVATIVE
 from .nesting import along_lines
@@ -66,8 +66,12 @@ def push_forward(
     records: bool = False,
     rewind: Callable[[], None] | None = None,
     alone: bool = False,
+    own: bool = False,
 ) -> Any:
-    """`jet`. With `alone`, no polynomial of an enclosing call reaches `f`."""
+    """`jet`. With `alone`, no polynomial of an enclosing call reaches `f`.
+
+    With `own`, `f` is a wrapper of ours. It may call the user's function through `enter`.
+    """
     leaves = tree_leaves(coefficients)
     if not leaves:
         raise TypeError("jet needs the coefficients of at least one argument: jet(f, x).")
@@ -98,18 +102,36 @@ def push_forward(
             return result if count == D else result[:D]
         return value
 
-    def run(extra: int, ledger: Ledger | None) -> Any:
+    def attempt(extra: int, level: Level, lowers: bool) -> Any:
         def argument(X: Tensor) -> Tensor:
             return torch.cat([X, X.new_zeros(extra, *X.shape[1:])])
 
         padded = tree_map(argument, coefficients) if extra else coefficients
-        with opened(Level(witness, records, ledger, enclosing, D + extra)), Interceptor():
-            return tree_map(lambda y: read(y, D + extra), f(*tree_map(Taylor, padded)))
+        with opened(level), Listener(level, lowers):
+            args = tree_map(Taylor, padded)
+            result = f(*args) if own else enter(f, *args)
+            if level.unfollowed and not lowers:  # the function has caught the error
+                raise unfollowed("code", ())
+            return tree_map(lambda y: read(y, D + extra), result)
+
+    lowers = False
+
+    def run(extra: int, ledger: Ledger | None) -> Any:
+        nonlocal lowers
+        level = Level(witness, records, ledger, enclosing, D + extra)
+        try:
+            return attempt(extra, level, lowers)
+        except Exception:
+            if lowers or not level.unfollowed or any(x.unfollowed for x in enclosing):
+                raise
+        lowers = True
+        again()
+        if ledger is not None:
+            ledger.clear()
+        return run(extra, ledger)
 
     # Any basis of a tie will do for plain values, and for a program that is smooth.
     settled = D == 1 or limits.needs_no_probes()
-    if settled and not enclosing:
-        return run(0, None)
     with nullcontext(rewind) if rewind else rewinder(f, leaves[0].device) as again:
         try:
             return run(0, None) if settled else determine(run, again)

@@ -5,11 +5,12 @@ call. One that a release of torch lacks raises when it is used, so it disables o
 `_runtime/compatibility.py` checks that they still behave as they did.
 """
 
+import contextlib
 import functools
 import importlib
 import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
 import torch
@@ -227,6 +228,81 @@ def run_composite(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
 def count_owners(storage: torch.UntypedStorage) -> int:
     """The number of tensors on this memory."""
     return int(_use_count(storage._cdata)) - 1  # less `storage` itself
+
+
+# Only the code that jet meets outside torch's Python functions needs these.
+
+custom_function_call = _find("custom_function_call", "torch._functorch.autograd_function")
+NODE_CLASS = "_backward_cls"
+SCRIPTS = [x for name in ("ScriptFunction", "ScriptMethod") if (x := getattr(torch._C, name, None))]
+ZERO_TENSOR = _find("ops.aten._efficientzerotensor.default")
+OF_LAYOUTS = {
+    _find("ops.aten._has_same_storage_numel.default"),
+    _find("ops.aten._new_zeros_with_same_feature_meta.default"),
+}
+function_modes = _find("_get_current_function_mode_stack", "torch.overrides")
+count_layers = _find("_C._functorch.get_dynamic_layer_stack_depth")
+add_vmap_layer = _find("_C._functorch._vmap_increment_nesting")
+allows_marking = _find("_C._functorch.get_inplace_requires_grad_allowed")
+unwrap = _unwrap
+
+_pop_layer = _find("_C._functorch.pop_dynamic_layer_stack")
+_push_layer = _find("_C._functorch.push_dynamic_layer_stack")
+_batch_axis = _find("_C._functorch.maybe_get_bdim")
+_dispatch = functools.partial(_find, module="torch.utils._python_dispatch")
+_top_mode, _without_top_mode = map(
+    _dispatch, ("_get_current_dispatch_mode", "_pop_mode_temporarily")
+)
+
+
+class DispatchMode(_dispatch("TorchDispatchMode")):  # type: ignore[misc]
+    """One whose first call does not import the compiler."""
+
+    _should_skip_dynamo = classmethod(lambda cls: False)
+
+
+def without_mode(mode: DispatchMode) -> Any:
+    return _without_top_mode() if _top_mode() is mode else contextlib.nullcontext()
+
+
+def was_dispatched() -> bool:
+    """Inside `__torch_dispatch__`: whether the operator has come down through the dispatcher."""
+    return bool(is_excluded(_key("ZeroTensor")))
+
+
+def replace_layers(layers: list[Any]) -> list[Any]:
+    """Make these the transforms of `torch.func` that are running, and return those that were."""
+    before = [_pop_layer() for _ in range(count_layers())][::-1]
+    for layer in layers:
+        _push_layer(layer)
+    return before
+
+
+@contextlib.contextmanager
+def with_layers(layers: list[Any]) -> Iterator[None]:
+    before = replace_layers(layers)
+    try:
+        yield
+    finally:
+        replace_layers(before)
+
+
+def wrap_like(X: Tensor, model: Tensor) -> Any:
+    """X inside a new wrapper of `torch.func` that is like the outermost one of `model`."""
+    if (axis := _batch_axis(model)) >= 0:
+        return torch._C._functorch._add_batch_dim(X, axis, transform_level(model))
+    return torch._C._functorch._wrap_for_grad(X, transform_level(model))
+
+
+def fresh_script(script: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, list[Any]]:
+    """A TorchScript function or method as a function that has never run, and its arguments."""
+    values = [script.owner, *args] if hasattr(script, "owner") else [*args]
+    rest = script.schema.arguments[len(values) :]
+    missing = [x.name for x in rest if not (x.name in kwargs or x.has_default_value())]
+    if odd := [*missing, *(kwargs.keys() - {x.name for x in rest})]:
+        raise TypeError(f"The arguments {odd} do not fit {script.schema}.")
+    values += [kwargs.get(x.name, x.default_value) for x in rest]
+    return torch._C._create_function_from_graph(script.name, script.inlined_graph), values
 
 
 # Only accelerate needs these.

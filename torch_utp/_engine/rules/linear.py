@@ -28,6 +28,8 @@ _OPERATORS = """
     where.self masked_fill.Scalar masked_scatter index_put index_add index_copy index_fill
     scatter.src scatter.value scatter_add select_scatter slice_scatter diagonal_scatter
     sum mean cumsum complex conj_physical deg2rad rad2deg
+    reflection_pad1d reflection_pad2d reflection_pad3d _adaptive_avg_pool2d _adaptive_avg_pool3d
+    replication_pad1d replication_pad2d replication_pad3d
     pad constant_pad_nd im2col col2im pixel_shuffle pixel_unshuffle channel_shuffle
     avg_pool2d avg_pool3d adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d
     upsample_nearest1d upsample_nearest2d upsample_nearest3d upsample_linear1d

@@ -1,3 +1,12 @@
 """The rules of linear algebra. Importing a module enters its own."""
 
-from . import eigenvalues, elimination, factorizations, own_linalg, reflectors, solvers, spectral  # noqa: F401
+from . import (  # noqa: F401
+    eigenvalues,
+    elimination,
+    factorizations,
+    own_linalg,
+    parts,
+    reflectors,
+    solvers,
+    spectral,
+)

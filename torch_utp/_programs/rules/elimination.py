@@ -92,8 +92,3 @@ def _triangular_solve(
         A.mT if transpose else A, B, upper=upper != transpose, unitriangular=unitriangular
     )
     return X, A.expand(*X.shape[:-2], -1, -1).clone()
-
-
-@rule_for("cholesky")
-def _cholesky(A: Taylor, upper: bool = False) -> Tensor:
-    return torch.linalg.cholesky(A, upper=upper)
