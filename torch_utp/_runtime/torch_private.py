@@ -255,12 +255,6 @@ _top_mode, _without_top_mode = map(
 )
 
 
-class DispatchMode(_dispatch("TorchDispatchMode")):  # type: ignore[misc]
-    """One whose first call does not import the compiler."""
-
-    _should_skip_dynamo = classmethod(lambda cls: False)
-
-
 def without_mode(mode: DispatchMode) -> Any:
     return _without_top_mode() if _top_mode() is mode else contextlib.nullcontext()
 
