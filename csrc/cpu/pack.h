@@ -11,7 +11,11 @@
 #if !defined(__clang__)
 #pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
 #endif
+#if defined(__AVX__)
 #include <immintrin.h>
+#else
+#include <emmintrin.h>  // seconds less to read
+#endif
 #pragma GCC diagnostic pop
 #endif
 
