@@ -147,10 +147,18 @@ def test_failures_are_torchs(served):
             L.eigh(A, "X")
 
 
-@pytest.mark.parametrize("f", [L.inv, L.cholesky, torch.logdet])
+@pytest.mark.parametrize("f", [L.inv, L.cholesky, torch.logdet, lambda A: L.qr(A).R])
 def test_what_torch_accepts_is_not_refused(f, served):
     A = torch.tensor([[1, 1], [1, 1 + 2.0**-23]]).expand(4, 2, 2)
     assert_close(accelerate()(results_and_gradient)(f, A), results_and_gradient(f, A))
+
+
+def test_eager_code_gets_our_backward_pass(served):
+    A = positive().requires_grad_()
+    with accelerate(), torch.profiler.profile() as profile:
+        (L.qr(A).R + L.cholesky(A)).sum().backward()
+    names = {event.name for event in profile.events()}
+    assert {"torch_utp::qr_pullback", "torch_utp::cholesky_backward"} <= names
 
 
 def test_out(served):
@@ -206,7 +214,8 @@ def test_the_table_decides():
 
 
 def loss(A):
-    return (root(A @ A.mT) * L.qr(A).R).sum() + L.slogdet(A)[1].sum()
+    S = A @ A.mT
+    return (root(S) * L.qr(A).R * L.cholesky(S).mT).sum() + L.slogdet(A)[1].sum()
 
 
 def inferring(A):
@@ -235,7 +244,7 @@ TRANSFORMS = {
 def test_transforms(f, served):
     A = positive()
     got = accelerate()(f)(A)
-    assert served
+    assert len(served) >= (1 if f is TRANSFORMS["jet"] else 3)
     assert_close(got, f(A))
 
 
@@ -263,7 +272,7 @@ def test_compile(make, served):
     for _ in range(2):
         served.clear()
         assert_close(results_and_gradient(f, A), results_and_gradient(loss, A))
-        assert len(served) >= 2
+        assert len(served) >= 3
 
 
 def test_a_block_inside_one_graph_names_the_remedy():
@@ -285,7 +294,7 @@ def test_tie_safe(served):
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_a_checkpoint_may_be_recomputed_outside_the_block(reentrant, served):
     def f(A):
-        V = checkpoint(lambda X: L.eigh(X)[1] * L.det(X)[0], A, use_reentrant=reentrant)
+        V = checkpoint(lambda X: L.eigh(X)[1] * L.det(L.qr(X).R)[0], A, use_reentrant=reentrant)
         return (V[..., :1] @ V[..., :1].mT).cos().sum()
 
     A, B = (X.requires_grad_() for X in positive().expand(2, -1, -1, -1).clone())

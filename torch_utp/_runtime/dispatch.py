@@ -108,7 +108,8 @@ def is_bare(X: Any) -> bool:
         return False
     if X.requires_grad and torch.is_grad_enabled():
         return False
-    return _direct((X,)) and (X.is_inference() or unpack(X)[1] is None)
+    unwatched = X.is_inference() or private.is_excluded(private.AUTOGRAD)
+    return _direct((X,)) and (unwatched or unpack(X)[1] is None)
 
 
 def _probe() -> None:

@@ -143,6 +143,19 @@ def heeding(bit: str) -> Any:
 get_precision = _find("_C._get_fp32_precision_getter")
 set_precision = _find("_C._set_fp32_precision_setter")
 
+
+def _get_one_setting(backend: str, operation: str) -> str:
+    value = torch.get_float32_matmul_precision()
+    return value if operation == "matmul" and value != "highest" else "ieee"
+
+
+def _set_one_setting(backend: str, operation: str, value: str) -> None:
+    torch.set_float32_matmul_precision("highest" if value == "ieee" else value)
+
+
+if not hasattr(torch.backends, "fp32_precision"):  # torch 2.8 has one setting for all
+    get_precision, set_precision = _get_one_setting, _set_one_setting
+
 # torch.compile
 
 
@@ -208,7 +221,9 @@ class DispatchMode(_find("TorchDispatchMode", "torch.utils._python_dispatch")): 
 def _upper_layers() -> Any:
     python = _key("Python")
     below = _find("_C._dispatch_keyset_full_after")(python)
-    return _find("_C._dispatch_keyset_full")() - below - _key_set(python)
+    upper = _find("_C._dispatch_keyset_full")() - below - _key_set(python)
+    # Older releases reach `__torch_dispatch__` only by way of this key.
+    return upper - _key_set(_key("PythonTLSSnapshot")) if torch.__version__ < "2.13" else upper
 
 
 def without_upper_layers() -> Any:
@@ -308,6 +323,21 @@ def passing_on(op: Any) -> Callable[..., Any]:
     """The kernel for the key "BackendSelect" that changes nothing."""
     rest, redispatch = _keys_after(_key("BackendSelect")), op.redispatch
     return lambda keys, *args, **kwargs: redispatch(keys & rest, *args, **kwargs)
+
+
+def autograd_kernel(op: Any) -> Callable[..., Any]:
+    """torch's own, to be fetched before ours is registered."""
+    key, select = _key("Autograd"), _key("BackendSelect")
+    fetch = getattr(torch.library, "get_kernel", None)  # from torch 2.9 on
+    boxed = fetch and fetch(op, "AutogradCPU").call_boxed
+
+    def call(keys: Any, A: Tensor, *args: Any, **kwargs: Any) -> Any:
+        # A lone small matrix skips our second kernel. That way may hold the GIL, so no other does.
+        if boxed and all_plain((A,)) and A.dim() == 2 and A.numel() <= 4096:
+            return boxed(keys.remove(select), A, *args, **kwargs)
+        return op._op_dk(key, A, *args, **kwargs)
+
+    return call
 
 
 def skip_frame(function: Callable[..., Any]) -> None:

@@ -4,8 +4,9 @@ There every spelling of a call looks alike, and `vmap`, autograd and compiled gr
 turn. So derivatives follow torch's own formulas, and no other operator pays anything. Removing a
 kernel could crash a thread that is inside it, so ours stay, and pass calls on while they are off.
 
-`solve`, `det` and `slogdet` are the exception. At that depth they must return LAPACK's LU factors,
-which our kernels do not store. They are caught above autograd, and bring their own derivatives.
+Some are caught above autograd, where eager code gets our derivatives. `qr`, `cholesky` and
+`matrix_exp` are caught there too, for their faster backward pass. `solve`, `det` and `slogdet` are
+caught only there: below it they must return LAPACK's LU factors, which our kernels do not store.
 """
 
 import threading
@@ -49,9 +50,12 @@ def install() -> None:
                 library.impl(op, kernel, "BackendSelect", with_keyset=True)
         for name, stand_in in ABOVE_AUTOGRAD.items():
             op = getattr(torch.ops.aten, name).default
-            kernel = _kernel(_if_plain(stand_in), _composite(op))
-            for key in ("AutogradCPU", "BackendSelect"):  # inference mode skips the first
-                library.impl(op, kernel, key, with_keyset=True)
+            twice = name in BELOW_AUTOGRAD
+            theirs = private.autograd_kernel(op) if twice else _composite(op)
+            kernel = _kernel(_if_plain(stand_in), theirs)
+            library.impl(op, kernel, "AutogradCPU", with_keyset=True)
+            if not twice:  # inference mode skips that key
+                library.impl(op, kernel, "BackendSelect", with_keyset=True)
         _libraries.append(library)
 
 

@@ -14,7 +14,13 @@ import torch
 from torch import Tensor
 
 from ... import linalg
-from ..._series.symmetry import hermitian
+from ..._linalg.cholesky.rules import Cholesky
+from ..._linalg.qr.api import qr_pullback
+from ..._runtime.backends.choice import compiled_for
+from ..._runtime.codes import Kernel, Read
+from ..._runtime.dispatch import register
+from ..._runtime.memory import new
+from ..._runtime.passes import first_pass
 from ..tracking import is_tracked
 from .gains import pays
 
@@ -57,11 +63,14 @@ def _no_failures(A: Tensor) -> Tensor:
     return A.new_zeros(A.shape[:-2], dtype=torch.int32)
 
 
-def _qr(A: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+def _qr(A: Tensor, mode: str = "reduced", probe: bool = False) -> tuple[Tensor, Tensor]:
     M, N = A.shape[-2:]
     _require(pays("qr", A) and M >= N)
     _require(mode in ("reduced", "r") or (mode == "complete" and M == N))
     Q, R = linalg.qr(A)
+    if probe:  # raises now where our derivative would, and torch's does not
+        Q0, R0 = Q.detach()[None], R.detach()[None]
+        qr_pullback(Q0, R0, Q0, R0)
     return (A.new_empty(0) if mode == "r" else _by_columns(Q)), _by_columns(_finite(R))
 
 
@@ -87,10 +96,31 @@ def _svd(
     return _by_columns(U), _finite(S), _by_columns(Vh)
 
 
+class TriangleCholesky(Cholesky):
+    """Reads one triangle, and has a symmetric gradient. It takes the arguments of its parent."""
+
+    schema = "triangle_cholesky(Tensor A, str function, str uplo) -> Tensor"
+
+    @staticmethod
+    def compute(A: Tensor, function: str, uplo: str) -> Tensor:
+        L, read = new(A, *A.shape), Read.UPPER if uplo == "U" else Read.LOWER
+        backend = compiled_for(function, A)
+        if backend is None or first_pass(backend, Kernel.CHOLESKY, (A, L), read) is not None:
+            raise Declined
+        return L
+
+
+_triangle_cholesky = register(TriangleCholesky)
+
+
 def _cholesky_ex(A: Tensor, *, upper: bool = False, check_errors: bool = False) -> Any:
     _square("cholesky", A)
-    factor = linalg.cholesky(hermitian(A, "U" if upper else "L"), upper=upper)
-    return _by_columns(_finite(factor)), _no_failures(A)
+    return _cholesky(A, upper)
+
+
+def _cholesky(A: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
+    L = _finite(_triangle_cholesky(A.unsqueeze(0), "cholesky", "U" if upper else "L").squeeze(0))
+    return _by_columns(L.mH.resolve_conj() if upper else L), _no_failures(A)
 
 
 def _inv_ex(A: Tensor, *, check_errors: bool = False) -> tuple[Tensor, Tensor]:
@@ -147,6 +177,28 @@ def _slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
     return sign, _finite(logarithm)
 
 
+def _for_backward(stand_in: Callable[..., Any]) -> Callable[..., Any]:
+    """The stand-in where a backward pass will follow. Other calls meet it further down."""
+
+    def call(A: Tensor, *args: Any, **kwargs: Any) -> Any:
+        _require(A.requires_grad and torch.is_grad_enabled())
+        _not_checkpointed()
+        return stand_in(A, *args, **kwargs)
+
+    return call
+
+
+def _differentiable_qr(A: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    _require(mode != "r")
+    return _qr(A, mode, probe=True)
+
+
+def _real_cholesky_ex(A: Tensor, *, upper: bool = False, check_errors: bool = False) -> Any:
+    _square("cholesky and its backward", A)
+    _require(not A.is_complex())  # torch's gradient then has a skew part too, which ours lacks
+    return _cholesky(A, upper)
+
+
 BELOW_AUTOGRAD: dict[str, Callable[..., Any]] = {
     "linalg_qr": _qr,
     "_linalg_eigh": _eigh,
@@ -157,6 +209,9 @@ BELOW_AUTOGRAD: dict[str, Callable[..., Any]] = {
     "linalg_matrix_exp": _matrix_exp,
 }
 ABOVE_AUTOGRAD: dict[str, Callable[..., Any]] = {
+    "linalg_qr": _for_backward(_differentiable_qr),
+    "linalg_cholesky_ex": _for_backward(_real_cholesky_ex),
+    "linalg_matrix_exp": _for_backward(_matrix_exp),
     "linalg_solve": _solve,
     "linalg_solve_ex": _solve_ex,
     "linalg_det": _det,
