@@ -2,6 +2,7 @@
 //
 // It rests on the vector extensions of GCC and Clang, with intrinsics for the few operations that
 // they lack. A SIMD library would add a build dependency and save only these lines.
+// Streaming stores are left out: they gain 5% or less.
 #pragma once
 
 #if defined(__SSE2__)
@@ -17,6 +18,8 @@
 #include <emmintrin.h>  // seconds less to read
 #endif
 #pragma GCC diagnostic pop
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #include "../core/base/scalar.h"
@@ -45,6 +48,18 @@ constexpr int kVectorBytes = 16, kRegisters = 32;
       return UTP_INTRINSIC(name##_ps##suffix)(__VA_ARGS__); \
   }()
 
+// Likewise for the _f64 and _f32 forms of NEON. The operands are cast to `Neon`.
+#define UTP_NEON(name, ...)                  \
+  [&] {                                      \
+    if constexpr (sizeof(R) == 8) {          \
+      using Neon = float64x2_t;              \
+      return (Reals)name##_f64(__VA_ARGS__); \
+    } else {                                 \
+      using Neon = float32x4_t;              \
+      return (Reals)name##_f32(__VA_ARGS__); \
+    }                                        \
+  }()
+
 template <class R>
 struct Vectors;
 template <>
@@ -68,6 +83,8 @@ struct Lanes {
   friend bool any(Lanes a) {
 #if defined(__SSE2__)
     return UTP_BY_TYPE(movemask, , (typename Vectors<R>::Reals)a.bits) != 0;
+#elif defined(__aarch64__)
+    return vmaxvq_u32((uint32x4_t)a.bits) != 0;
 #else
     bool found = false;
     for (unsigned lane = 0; lane < kVectorBytes / sizeof(R); ++lane) found |= a.bits[lane] != 0;
@@ -175,6 +192,8 @@ struct Pack {
   friend Pack madd(Pack a, Pack b, Pack c) {
 #if defined(__FMA__)
     return UTP_BY_TYPE(fmadd, , a.v, b.v, c.v);
+#elif defined(__aarch64__)
+    return UTP_NEON(vfmaq, (Neon)c.v, (Neon)a.v, (Neon)b.v);
 #else
     return a * b + c;
 #endif
@@ -184,6 +203,8 @@ struct Pack {
   friend Pack msub(Pack a, Pack b, Pack c) {
 #if defined(__FMA__)
     return UTP_BY_TYPE(fnmadd, , a.v, b.v, c.v);
+#elif defined(__aarch64__)
+    return UTP_NEON(vfmsq, (Neon)c.v, (Neon)a.v, (Neon)b.v);
 #else
     return c - a * b;
 #endif
@@ -195,8 +216,12 @@ struct Pack {
   friend Pack smaller(Pack a, Pack b) { return UTP_BY_TYPE(min, , a.v, b.v); }
 #else
   friend Pack root(Pack a) {
+#if defined(__aarch64__)
+    return UTP_NEON(vsqrtq, (Neon)a.v);
+#else
     for (int lane = 0; lane < kWidth; ++lane) a.v[lane] = root(R(a.v[lane]));
     return a;
+#endif
   }
   friend Pack larger(Pack a, Pack b) { return select(a > b, a, b); }
   friend Pack smaller(Pack a, Pack b) { return select(a < b, a, b); }

@@ -62,7 +62,7 @@ UTP_FN To bit_cast(const From& from) {
   return copy.to;
 }
 
-#if defined(__FMA__) || defined(__CUDA_ARCH__)
+#if defined(__FMA__) || defined(__aarch64__) || defined(__CUDA_ARCH__)
 UTP_FN double madd(double a, double b, double c) { return ::fma(a, b, c); }
 UTP_FN float madd(float a, float b, float c) { return ::fmaf(a, b, c); }
 #else
