@@ -15,7 +15,6 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 
 find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
-find_package(OpenMP COMPONENTS CXX)
 
 # The kernels spell out their fused multiply-adds, so that every code path rounds alike.
 add_library(utp_options INTERFACE)
@@ -36,7 +35,18 @@ target_compile_options(utp_options INTERFACE ${overrides})
 
 pybind11_add_module(_cpu MODULE NO_EXTRAS csrc/cpu/module.cpp csrc/cpu/batch.cpp)
 target_link_libraries(_cpu PRIVATE utp_options)
-if(OpenMP_CXX_FOUND)
+if(NOT APPLE)
+  find_package(OpenMP COMPONENTS CXX)
+endif()
+if(APPLE AND CMAKE_CXX_COMPILER_ID MATCHES "Clang")
+  # torch brings its own runtime, and a second one aborts the process. So link none, and find
+  # torch's at import. Apple's Clang can generate the calls, but lacks the header.
+  file(CONFIGURE OUTPUT openmp/omp.h CONTENT
+       "extern \"C\" int omp_get_thread_num(), omp_get_num_threads();\n")
+  target_include_directories(_cpu PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/openmp)
+  target_compile_options(_cpu PRIVATE "SHELL:-Xclang -fopenmp")
+  target_link_options(_cpu PRIVATE "SHELL:-undefined dynamic_lookup")
+elseif(OpenMP_CXX_FOUND)
   target_link_libraries(_cpu PRIVATE OpenMP::OpenMP_CXX)
 else()
   message(WARNING "OpenMP was not found, so the CPU kernels will use one thread.")

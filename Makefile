@@ -18,6 +18,7 @@ unexport MAKEFLAGS
 pytest = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 "$(1)/pytest" -q -n $(WORKERS) --dist worksteal
 
 .PHONY: build modules demo test lint sanitize packaging benchmark wheel-check
+.PHONY: docs wheel test-accelerate test-arm
 .PHONY: test-latest latest-torch cuda-check cuda-resources cuda-runner clean
 .PHONY: test-operators test-libraries
 
@@ -57,6 +58,18 @@ latest-torch:
 	grep -E '^(pytest|pytest-xdist|mpmath|matplotlib|tqdm)==' requirements.txt >> .venv-latest/wanted.txt
 	.venv-latest/bin/python -m pip install --quiet --upgrade -r .venv-latest/wanted.txt
 	.venv-latest/bin/python -m pip freeze | grep '^torch'
+
+test-accelerate: build $(TOOLS)
+	"$(BIN)/pytest" -q tests/external/check_accelerate.py $(ARGS)
+
+test-arm: build
+	bash scripts/check_arm.sh $(ARGS)
+
+docs: $(TOOLS)
+	"$(BIN)/python" -m mkdocs build
+
+wheel: $(TOOLS)
+	bash scripts/build_wheel.sh
 
 lint: $(TOOLS)
 	"$(BIN)/ruff" check .

@@ -1,16 +1,21 @@
-"""What check_wheel.sh runs under each torch: values, gradients, and both compiled modules."""
+"""Tries an installed wheel: values, gradients, the compiled modules, and the OpenMP runtime."""
 
 import inspect
-import os
+import re
 import sys
+from pathlib import Path
 
 import torch
 
 import torch_utp
-from torch_utp._runtime.backends import cuda, nvrtc
+from torch_utp._runtime.backends import cpu, cuda, nvrtc
 
-assert torch_utp.__file__.startswith(os.environ["PYTHONPATH"])
-assert cuda.MISSING is None, f"the wheel has no CUDA module: {cuda.MISSING}"
+assert any(Path(torch_utp.__file__).parents[1].glob("torch_utp-*.dist-info")), "not installed"
+assert cpu.MISSING is None, f"the wheel has no kernels: {cpu.MISSING}"
+if sys.platform == "linux":
+    assert cuda.MISSING is None, f"the wheel has no CUDA module: {cuda.MISSING}"
+    runtimes = set(re.findall(r"\S*/lib[gi]?omp[^/\s]*", Path("/proc/self/maps").read_text()))
+    assert len(runtimes) == 1, f"the wheel does not share torch's OpenMP runtime: {runtimes}"
 if "--cuda-build" in sys.argv:
     assert torch.version.cuda is not None
     assert nvrtc.version()[0] == int(torch.version.cuda.split(".")[0])

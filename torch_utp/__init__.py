@@ -132,6 +132,6 @@ __all__ = [
     "taylor",
     "tie_safe",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _stored.install(Taylor)

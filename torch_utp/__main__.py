@@ -68,11 +68,12 @@ def _main(arguments: Sequence[str] = ()) -> int:
     benchmark = parser.parse_args(arguments).benchmark
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     gpus = [torch.device("cuda", index) for index in range(count)]
+    kernels = f"no kernels ({cpu.MISSING})" if cpu.MISSING else cpu.INSTRUCTION_SETS[0]
     facts = {
         "torch_utp": __version__,
         "torch": f"{torch.__version__}, CUDA {torch.version.cuda or 'none'}",
         "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
-        "Instruction set": f"{cpu.INSTRUCTION_SETS[0]}, threads: {torch.get_num_threads()}",
+        "Instruction set": f"{kernels}, threads: {torch.get_num_threads()}",
         "CUDA kernels": _cuda_kernels(),
         "GPUs": ", ".join(map(_describe, gpus)) or "none",
     }

@@ -1,24 +1,52 @@
 """The compiled CPU backends: one for each instruction set and way of vectorizing."""
 
 import array
+import ctypes
+import functools
+import importlib.util
 import math
 import os
+import sys
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from .compiled import Compiled, Job
 
+if sys.platform == "darwin":
+    # The module brings no OpenMP runtime, as a second one aborts. It must see torch's.
+    for _library in Path(torch.__file__).parent.glob("lib/lib*omp*.dylib"):
+        ctypes.CDLL(str(_library), ctypes.RTLD_GLOBAL)
+
+MISSING: str | None = None  # why there are no kernels
 try:
     from ... import _cpu
-except ImportError as error:
-    raise ImportError(
-        "torch_utp's compiled module could not be loaded. Install the package with "
-        "`pip install .`, or run `make build` to use it from a checkout."
-    ) from error
+except ImportError as _error:
+    _built = importlib.util.find_spec("torch_utp._cpu") is not None
+    MISSING = f"they do not load: {_error}" if _built else "they were not compiled"
+    INSTRUCTION_SETS = []
 
-INSTRUCTION_SETS = _cpu.instruction_sets()
-is_zero, prefer_huge_pages = _cpu.is_zero, _cpu.prefer_huge_pages
+    def is_zero(address: int, size: int, /) -> bool:
+        return not ctypes.string_at(address, size).strip(b"\0")
+
+    def prefer_huge_pages(address: int, size: int, /) -> None:
+        pass
+else:
+    INSTRUCTION_SETS = _cpu.instruction_sets()
+    is_zero, prefer_huge_pages = _cpu.is_zero, _cpu.prefer_huge_pages
+
+
+@functools.cache
+def _warn_of_absence() -> None:
+    from ..report import warn  # which imports this module
+
+    remedy = "Install again where there is a C++ compiler, or run `make build` in a checkout."
+    warn(
+        f"torch_utp runs without its kernels ({MISSING}), and is many times slower on small "
+        f"matrices. {'They do not build on Windows.' if os.name == 'nt' else remedy}"
+    )
+
 
 # OpenMP's threads do not survive a fork, and a child that waits for them hangs.
 _forked = False
@@ -29,7 +57,8 @@ def _note_fork() -> None:
     _forked = True
 
 
-os.register_at_fork(after_in_child=_note_fork)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 def _threads() -> int:
@@ -59,6 +88,8 @@ BACKENDS = {
 
 def succeeds(start: Job, option: int, rtol: float) -> bool:
     """Run a small job, given up to its operands, on this thread. True if it marks no item."""
+    if MISSING is not None:
+        return False
     info = array.array("i", bytes(4 * start[2]))
     _cpu.run((*start, info.buffer_info()[0], 0, option, rtol), 0, -1, 1)
     return not any(info)
@@ -73,6 +104,9 @@ def suits(kernel: str, A: Tensor, K: int) -> bool:
     For small matrices the batch and the threads play no part, so that they cannot change a result.
     Beyond, the kernels stay ahead for a while, and the longer the larger the batch is.
     """
+    if MISSING is not None:
+        _warn_of_absence()
+        return False
     shape = A.shape
     M, N = shape[-2], shape[-1]
     if A.is_complex() or kernel in _ONLY_ACROSS:
