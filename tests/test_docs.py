@@ -11,7 +11,7 @@ import torch_utp
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^ *```python\b.*\n((?s:.*?))^ *```", re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(text):
@@ -40,6 +40,12 @@ def test_page_runs(page, tmp_path, monkeypatch):
             exec(compile(code, str(page), "exec"), namespace)
     finally:
         torch.set_default_dtype(dtype)
+
+
+def test_the_readme_prints_what_it_says(capsys):
+    exec(blocks((ROOT / "README.md").read_text(encoding="utf-8"))[0], {})
+    plain, safe = capsys.readouterr().out.split("tensor")[1:]
+    assert plain.count("nan") == safe.count("0.5000") == 9
 
 
 def test_the_api_page_lists_every_public_name():
