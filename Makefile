@@ -98,7 +98,7 @@ cuda-check: build $(TOOLS)
 	"$(BIN)/python" scripts/cuda_resources.py --check
 
 cuda-resources: build $(TOOLS)
-	"$(BIN)/python" scripts/cuda_resources.py
+	"$(BIN)/python" scripts/cuda_resources.py $(ARGS)
 
 # The tests would build this themselves, but with one of their processes idle.
 cuda-runner: build

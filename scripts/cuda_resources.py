@@ -1,5 +1,7 @@
 """Compiles CUDA kernels as a user's machine would, and prints the table of docs/cuda.md.
 
+Arguments name other kernels for it, such as svd or eigh_backward.
+
 With --check it compiles each kernel for each kind of team instead. It exits with 1 on a warning,
 and if a small kernel spills or has a load whose memory the compiler does not know.
 """
@@ -10,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,7 +24,7 @@ from torch_utp._runtime.codes import Kernel
 
 # One multiprocessor of compute capability 8.0.
 WARPS, BLOCKS, REGISTERS, SHARED, RESERVED = 64, 32, 1 << 16, 164 << 10, 1 << 10
-TABLE = Kernel.QR, Kernel.QR_PULLBACK, Kernel.EIGH, Kernel.EIGH_BACKWARD, Kernel.MATMUL
+TABLE = "qr", "eigh"
 KINDS = {
     "Floating point": r"[FD](FMA|ADD|MUL)|MUFU",
     "Choices": r"[FD](SETP?|SEL|MNMX|CHK)|SEL",
@@ -83,11 +85,11 @@ def compile_pass(
     )
 
 
-def table() -> Iterator[list[str]]:
+def table(names: Sequence[str]) -> Iterator[list[str]]:
     sizes = "Team", "Registers", "Stack, B", "Shared, KB", "Occupancy, %"
     yield ["Kernel", "N", *sizes, "Instructions", *(f"{x}, %" for x in KINDS), "Generic loads"]
-    for kernel in TABLE:
-        for N in (2, 3, 4, 8, 16, 32):
+    for kernel in (getattr(Kernel, name.upper()) for name in names):
+        for N in (3, 4, 8, 16):
             both = [compile_pass(samples.outline(kernel, x, 4, N, N)) for x in (False, True)]
             figures = [
                 (x.team, x.registers, x.local, round(x.shared / 1024), round(100 * x.occupancy))
@@ -101,11 +103,14 @@ def table() -> Iterator[list[str]]:
 
 
 def complaints() -> Iterator[str]:
-    """The types and the generations of GPU take turns, which keeps this short."""
+    """Each kernel is real once and complex once. All else takes turns, which keeps this short."""
     cases = []
-    for turn, kernel in enumerate(samples.OPERANDS):
-        thread, team = (samples.outline(kernel, (turn + x) % 2 == 1, 2, 3, 3) for x in (0, 1))
-        cases += [(thread, 0, (1, False), 80), (team, 0, (32, False), (75, 90, 120)[turn % 3])]
+    # The resolvent is the code of the pullback of eigh.
+    for turn, kernel in enumerate(sorted(samples.NAMES.keys() - {Kernel.RESOLVE})):
+        is_double, is_complex = turn % 2 == 1, turn % 4 >= 2
+        thread = samples.outline(kernel, is_double, 2, 2, 2, 1, is_complex)
+        team = samples.outline(kernel, not is_double, 2, 2, 2, 1, not is_complex)
+        cases += [(thread, 0, (1, False), 80), (team, 0, (2, False), (75, 90, 120)[turn % 3])]
     cases += [
         (samples.outline(Kernel.QR, False, 9, 70, 20), 0, (1, True), 80),
         (samples.outline(Kernel.EIGH, True, 2, 20, 20), 0, (64, False), 80),
@@ -115,6 +120,7 @@ def complaints() -> Iterator[str]:
     for job, which, request, gpu in cases:
         result = compile_pass(job, which, request, gpu)
         name = f"{samples.NAMES[job[0]]}, pass {which + 1}, team of {result.team}, sm_{gpu}"
+        print(f"{name}: {result.registers} registers, {result.local} bytes of stack", flush=True)
         yield from (f"{name}: {line}" for line in result.warnings)
         generic = result.count("LD|ST")
         if which == 0 and (result.spilled or generic):
@@ -126,7 +132,7 @@ def main() -> int:
         found = list(complaints())
         print(*found or ["The device code compiles without a complaint."], sep="\n")
         return int(bool(found))
-    for number, row in enumerate(table()):
+    for number, row in enumerate(table(sys.argv[1:] or TABLE)):
         print("|", " | ".join(row), "|", flush=True)
         if number == 0:
             print("|---" * len(row) + "|")

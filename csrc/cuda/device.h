@@ -72,7 +72,7 @@ struct Registers {
 }  // namespace utp::cuda
 #endif
 
-#include "../core/base/config.h"
+#include "../core/base/complex.h"
 
 namespace utp::UTP_TARGET {
 
@@ -104,12 +104,17 @@ UTP_INLINE void root_and_inverse(UTP_REAL square, UTP_REAL& length, UTP_REAL& in
 #endif
 
 // An index that is not a constant would move the whole workspace out of the registers.
-UTP_INLINE void scatter(UTP_REAL* to, UTP_REAL index, UTP_REAL x) {
+template <class S>
+UTP_INLINE void put(S* to, UTP_REAL index, S x) {
   if UTP_FIXED (alone()) {
-    UTP_UNROLL for (int i = 0; i < kVariant.N; ++i) to[i] = index == UTP_REAL(i) ? x : to[i];
+    UTP_UNROLL for (int i = 0; i < kVariant.N; ++i) to[i] = select(index == UTP_REAL(i), x, to[i]);
   } else {
     to[int(index)] = x;
   }
+}
+UTP_INLINE void scatter(UTP_REAL* to, UTP_REAL index, UTP_REAL x) { put(to, index, x); }
+UTP_INLINE void scatter(Complex<UTP_REAL>* to, UTP_REAL index, Complex<UTP_REAL> x) {
+  put(to, index, x);
 }
 
 }  // namespace utp::UTP_TARGET

@@ -12,11 +12,11 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 def marked(line: str) -> str:
-    """Put a macro of device.h before a loop over indices, which has a counter of one letter.
+    """Put a macro of device.h before a loop of the core. That changes its speed, never its result.
 
-    The counter d runs over coefficients. This changes how fast a kernel is, never what it computes.
+    A counter of one letter runs over rows or columns, but for d. `sweeps` counts iterations.
     """
-    line = re.sub(r"\bfor \(int d\b", r"UTP_OVER_COEFFICIENTS \g<0>", line)
+    line = re.sub(r"\bfor \(int (d|(?!sweeps)\w\w+)\b", r"UTP_OVER_COEFFICIENTS \g<0>", line)
     return re.sub(r"\bfor \(int (?!d)[a-z]\b", r"UTP_OVER_ENTRIES \g<0>", line)
 
 

@@ -117,6 +117,8 @@ struct GroupIo {
   }
 
   UTP_INLINE void store(int operand, int d, int m, int n, View<T> from) const {
+    // The compiler loses track of this where a kernel chooses between two views.
+    if UTP_FIXED (kVariant.place == kShared) __builtin_assume(__isShared(from.data));
     T* to = item_of<T>(job.operands[operand], d, item);
     GpuTeam<T>().each(m, n, [&](int i, int j) { to[i * n + j] = from(i, j) + T(0); });
   }

@@ -25,6 +25,7 @@ UTP_INLINE Job with_constants(Job job) {
   job.shape.N = fixed_or(kVariant.N, s.N), job.shape.K = fixed_or(kVariant.K, s.K);
   if (kVariant.operands == 0) return job;
   job.option = kVariant.option;
+  if (kVariant.rtol) job.rtol = common_rtol(kVariant.rtol);
   fix_operands(job);
   return job;
 }
@@ -100,6 +101,7 @@ struct Is {
 };
 
 // Only the variant's own kernel is instantiated, however long the list is.
+template <bool kComplex>
 struct Runner {
   const Arguments& arguments;
 
@@ -107,7 +109,8 @@ struct Runner {
   UTP_INLINE void operator()(Tag) const {
     using T = UTP_REAL;
     constexpr bool kHasTies = kSame<Tag, KernelTag<Eigh>> || kSame<Tag, KernelTag<Resolvent>>;
-    if UTP_FIXED (with_kernel(Kernel(kVariant.kernel), Is<Tag>())) {
+    if UTP_FIXED (kVariant.is_complex == kComplex &&
+                  with_kernel<kComplex>(Kernel(kVariant.kernel), Is<Tag>())) {
       if UTP_FIXED (kVariant.pass != kFirst)
         run_share<Tag, GpuTeam<T>, T>(arguments);
       else if constexpr (kHasTies)
@@ -116,9 +119,10 @@ struct Runner {
   }
 };
 
-extern "C" __global__ void __launch_bounds__(largest_block(kVariant), kVariant.blocks)
+extern "C" __global__ void __launch_bounds__(largest_block(kVariant), 1)
     utp_kernel(const __grid_constant__ Arguments arguments) {
-  with_kernel(Kernel(kVariant.kernel), Runner{arguments});
+  with_kernel<false>(Kernel(kVariant.kernel), Runner<false>{arguments});
+  with_kernel<true>(Kernel(kVariant.kernel), Runner<true>{arguments});
 }
 
 }  // namespace utp::UTP_TARGET

@@ -14,8 +14,6 @@ using namespace UTP_TARGET;
 
 // Fewer blocks run if their global workspaces would pass this.
 constexpr std::int64_t kWorkspaceBudget = std::int64_t(256) << 20;
-// The largest workspace that a thread keeps in registers. Not all of it is live at once.
-constexpr std::int64_t kRegisterBytes = 1100;
 // Beyond these a size is not made a constant: it gains little, and each value costs a compilation.
 constexpr int kMostFixedCoefficients = 8, kMostFixedSize = 64;
 // The shared memory that the driver keeps for each block.
@@ -23,8 +21,9 @@ constexpr int kReservedBytes = 1 << 10;
 
 std::int64_t divide_up(std::int64_t a, std::int64_t b) { return (a + b - 1) / b; }
 
-struct GroupLayout : SerialTeam<float> {
-  static int stride(int columns) { return row_stride(kShared, columns); }
+template <Place kPlace, class T>
+struct Layout : SerialTeam<T> {
+  static int stride(int columns) { return row_stride(kPlace, columns); }
 };
 
 // The workspace of one matrix, in scalars.
@@ -32,17 +31,29 @@ struct Needs {
   std::int64_t fast, rare;
 };
 
-template <class Layout>
-Needs needs(const Job& job) {
-  return with_kernel(job.kernel, [&](auto tag) {
-    const auto space = measure<decltype(tag), Layout, float>(job.shape);
+template <Place kPlace, class T>
+Needs needs_of(const Job& job) {
+  const auto of = [&](auto tag) {
+    const auto space = measure<decltype(tag), Layout<kPlace, T>, T>(job.shape);
     if (space.fast.used + space.rare.used > std::numeric_limits<int>::max() / 2)
       throw std::bad_alloc();
     return Needs{space.fast.used, space.rare.used};
-  });
+  };
+  return job.is_complex ? with_kernel<true>(job.kernel, of) : with_kernel(job.kernel, of);
+}
+
+template <Place kPlace>
+Needs needs(const Job& job) {
+  return job.is_double ? needs_of<kPlace, double>(job) : needs_of<kPlace, float>(job);
 }
 
 int scalar_bytes(const Job& job) { return job.is_double ? sizeof(double) : sizeof(float); }
+
+// The largest workspace that one thread takes. Not all of it is live at once. Two kernels index
+// theirs by values, so it lies on the stack, and must fit the cache.
+int lone_bytes(Kernel kernel) {
+  return kernel == Kernel::kSvd || kernel == Kernel::kExponential ? 512 : 1100;
+}
 
 // A member for each column, and for each tile of a product. More do nothing for a thin matrix.
 int group_size(Shape s) {
@@ -60,8 +71,8 @@ Plan plan_threads(const Job& job, Needs needs) {
   plan.lanes = 1, plan.teams = 2 * kWarp;
   plan.fast_spacing = int(needs.fast);
   plan.variant.place = kRegisters;
-  // There is room for a complex matrix.
-  plan.variant.tile = std::min(2 * std::max(s.M, s.N) * std::max(s.N, s.K) + 1, kLargestMoved);
+  const int entries = std::max(s.M, s.N) * std::max(s.N, s.K);
+  plan.variant.tile = std::min((1 + job.is_complex) * entries | 1, kLargestMoved);
   plan.shared_bytes = plan.teams * plan.variant.tile * scalar_bytes(job);
   return plan;
 }
@@ -109,23 +120,26 @@ void fix_constants(const Job& job, Plan& plan) {
   for (int k = 0; k < int(std::size(job.operands)); ++k)
     v.operands |= (job.operands[k].data != nullptr) << k;
   v.option = job.option;
+  for (int code = 1; code <= kCommonRtols; ++code)
+    if (job.rtol == common_rtol(code)) v.rtol = code;
   const bool small = std::max({job.shape.M, job.shape.N, job.shape.K}) <= kLargestUnrolled;
   v.unrolled = v.place == kRegisters ? kEverything : small ? kEntries : kNothing;
 }
 
 Plan plan_pass(const Job& job, Pass pass, Request request, int shared_limit) {
   const Shape s = job.shape;
-  Needs need = needs<SerialTeam<float>>(job);
+  Needs need = needs<kRegisters>(job);
   const bool alone = pass != kSecond && request.least_team == 1 && !request.global &&
                      s.D <= kMostFixedCoefficients && std::max({s.M, s.N, s.K}) <= 8 &&
-                     need.fast * scalar_bytes(job) <= kRegisterBytes;
-  if (!alone) need = needs<GroupLayout>(job);
+                     need.fast * scalar_bytes(job) <= lone_bytes(job.kernel);
+  if (!alone) need = needs<kShared>(job);
   Plan plan = alone ? plan_threads(job, need) : plan_groups(job, need, request, shared_limit);
   plan.rare_spacing = pass == kFirst ? 0 : int(need.rare);
   plan.rare_bytes = std::int64_t(plan.teams) * plan.rare_spacing * scalar_bytes(job);
 
   Variant& v = plan.variant;
-  v.kernel = int(job.kernel), v.is_double = job.is_double, v.pass = pass, v.blocks = 1;
+  v.kernel = int(job.kernel), v.is_double = job.is_double, v.is_complex = job.is_complex;
+  v.pass = pass;
   // The code for ties is long, so one variant serves every shape.
   if (pass != kSecond) fix_constants(job, plan);
   return plan;
@@ -136,9 +150,10 @@ Plan plan_pass(const Job& job, Pass pass, Request request, int shared_limit) {
 std::vector<Plan> plan_passes(const Job& job, Request request, int shared_limit) {
   const auto pass = [&](Pass pass) { return plan_pass(job, pass, request, shared_limit); };
   const bool resolves = job.kernel == Kernel::kEighBackward || job.kernel == Kernel::kResolve;
-  if (job.kernel != Kernel::kEigh && !resolves) return {pass(kOnly)};
+  if (job.is_complex || (job.kernel != Kernel::kEigh && !resolves)) return {pass(kOnly)};
   // Ties change nothing in the pullback of the eigenvalues alone.
-  if (resolves && !job.operands[Resolvent<GroupLayout, float>::kVBar].data) return {pass(kFirst)};
+  if (resolves && !job.operands[Resolvent<SerialTeam<float>, float>::kVBar].data)
+    return {pass(kFirst)};
   return {pass(kFirst), pass(kSecond)};
 }
 

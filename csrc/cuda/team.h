@@ -8,10 +8,27 @@
 // Every member counts through the same loops, so a constant size gives a constant number of turns.
 #pragma once
 
-#include "../core/base/team.h"
+#include "../core/base/householder.h"
 #include "tile.h"
 
 namespace utp::UTP_TARGET {
+
+template <class T>
+struct GpuColumn : Column<T> {};
+
+// The compiler cannot know that v lies outside the column, and would load it again after each
+// store. So the column is reflected in registers.
+template <class T>
+UTP_INLINE void reflect(GpuColumn<T> strip, int m, View<T> v, T tau, View<T> X) {
+  if UTP_FIXED (kVariant.unrolled == kEntries) {
+    T column[kLargestUnrolled];
+    UTP_UNROLL for (int i = 0; i < m; ++i) column[i] = strip.load(X.row(i));
+    reflect(Column<T>{0, 1}, m, v, tau, View<T>{column, 1, 0, 0});
+    UTP_UNROLL for (int i = 0; i < m; ++i) strip.store(X.row(i), column[i]);
+  } else {
+    reflect(Column<T>(strip), m, v, tau, X);
+  }
+}
 
 // It holds nothing: the variant and the block's dimensions say all.
 template <class T>
@@ -59,7 +76,7 @@ struct GpuTeam {
   UTP_INLINE void strips(int begin, int end, F f) const {
     UTP_OVER_ENTRIES for (int base = 0; base < end; base += lanes()) {
       if (const int j = base + member(); begin <= j && j < end)
-        f(Column<T>{j, least(base + lanes(), end)});
+        f(GpuColumn<T>{{j, least(base + lanes(), end)}});
     }
     sync();
   }
@@ -81,5 +98,11 @@ struct GpuTeam {
     GpuTeam().sync();
   }
 };
+
+template <class T>
+UTP_RARE void multiply_complex(const GpuTeam<T>& team, const Product<Complex<T>>& product) {
+  multiply_in_tiles(product);
+  team.sync();
+}
 
 }  // namespace utp::UTP_TARGET

@@ -38,10 +38,16 @@ UTP_INLINE void multiply_tile(const Product<T>& p, Seats seats, int top, int lef
   const auto add_term = [&](int term) {
     const View<T> A = p.A[term], B = p.B[-term];
     const auto step = [&](int k, bool skips) {
+      // The loads go first, so that they wait side by side.
+      T a[kLargestTile], b[kLargestTile];
+      UTP_UNROLL for (int x = 0; x < kLargestTile; ++x) {
+        a[x] = row(x) < p.rows ? A(least(i(x), p.rows - 1), k) : all<T>(0);
+        b[x] = column(x) < p.columns ? B.row(k)[least(j(x), p.columns - 1)] : all<T>(0);
+        if (p.structure & kAdjoint) a[x] = conjugate(a[x]);
+      }
       each([&](int r, int c) {
         if (skips && (k < p.first(row(r), column(c)) || k >= p.last(column(c + 1)))) return;
-        const T a = A(least(i(r), p.rows - 1), k), b = B.row(k)[least(j(c), p.columns - 1)];
-        sum[r][c] = madd(p.subtract ? -a : a, b, sum[r][c]);
+        sum[r][c] = madd(p.subtract ? -a[r] : a[r], b[c], sum[r][c]);
       });
     };
     if UTP_FIXED (kVariant.unrolled != kNothing) {

@@ -8,7 +8,7 @@ namespace utp::cuda {
 constexpr int kWarp = 32, kLargestGroup = 256;
 constexpr int kLargestTile = 4;       // a member of a team holds up to this many rows and columns
 constexpr int kLargestUnrolled = 16;  // the largest size whose loops are written out
-constexpr int kLargestMoved = 33;     // the most that `tile` can be
+constexpr int kLargestMoved = 65;     // the most that `tile` can be
 
 // Where the workspace of a matrix lies. With registers, the team is one thread.
 enum Place { kRegisters, kShared, kGlobal };
@@ -22,15 +22,19 @@ enum Unrolled { kNothing, kEntries, kEverything };
 
 // All that is constant in a compiled kernel. What is zero from `lanes` on is read at run time.
 struct Variant {
-  int kernel, is_double, pass, place, unrolled;
+  int kernel, is_double, is_complex, pass, place, unrolled;
   int lanes, teams;  // the dimensions of a block
   int spacing;       // scalars from one team's workspace to the next
   int D, M, N, K;
   int operands;  // a bit for each that is there
   int option;    // constant if `operands` is
+  int rtol;      // a code for `common_rtol`
   int tile;      // scalars of shared memory through which a lone thread moves a matrix
-  int blocks;    // the compiler leaves registers for this many on a multiprocessor
 };
+
+// The default rule, and the powers that have code of their own: −1, −½, 0 and ½.
+constexpr int kCommonRtols = 4;
+constexpr double common_rtol(int code) { return 0.5 * (code - 3); }
 
 constexpr int largest_block(const Variant& v) {
   return v.lanes ? v.lanes * v.teams : kLargestGroup;

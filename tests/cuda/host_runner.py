@@ -20,7 +20,8 @@ from typing import NamedTuple
 
 import torch
 
-from torch_utp._runtime.backends import cuda, samples
+from torch_utp._runtime.backends import compiled, cuda, samples
+from torch_utp._runtime.codes import Kernel, Use
 
 HOST = Path(__file__).parent / "host"
 BUILD = Path(__file__).parents[2] / "build" / "cuda-host"
@@ -152,15 +153,15 @@ class Module:
 
 def _spans(job):
     """({address: (bytes before it, bytes in all)}, the addresses of the results)."""
-    _, is_double, batch, D, _, N, _, operands, info, determined = job[:10]
-    shapes, inputs = samples.shapes(job)
-    size = 8 if is_double else 4
+    _, is_double, batch, _, _, N, _, operands, info, determined = job[:10]
+    size, inputs = 8 if is_double else 4, len(compiled.AXES[job[0]])
+    if job[0] == Kernel.FUNCTION and job[10] == Use.FACTORS:
+        inputs = 2
     reaches = {info: [(0, 4 * batch)], determined: [(0, 4 * batch * N)]}
-    for operand, shape in zip(operands, shapes, strict=False):
+    for operand, (D, rows, columns, is_complex) in zip(operands, samples.shapes(job), strict=False):
         if operand is not None:
-            steps = [
-                size * s * (n - 1) for s, n in zip(operand[1:], (D, batch, *shape), strict=True)
-            ]
+            shape = D, batch, rows, columns * (1 + is_complex)
+            steps = [size * s * (n - 1) for s, n in zip(operand[1:], shape, strict=True)]
             reach = -sum(min(s, 0) for s in steps), sum(max(s, 0) for s in steps) + size
             reaches.setdefault(operand[0], []).append(reach)
     reaches.pop(0, None)

@@ -55,7 +55,7 @@ def run(gpu, launch, monkeypatch):
         gpu.module.launches.clear()
         results = function(*inputs)
         plans = {(first.team, first.place) for _, (first, *_) in gpu.module.launches}
-        assert plans == {(launch.team, launch.place)}
+        assert (launch.team, launch.place) in plans  # a pullback may need a larger team
         with choice.forced("baseline-within"):
             ref.assert_identical(results, function(*inputs))
         return results

@@ -30,6 +30,7 @@ struct dim3 {
 };
 inline thread_local dim3 threadIdx, blockIdx, blockDim, gridDim;
 
+bool __isShared(const void* pointer);
 void __syncthreads();
 void __syncwarp(unsigned mask = ~0u);
 

@@ -76,6 +76,11 @@ void wait_at(Barrier& barrier) {
 
 char* utp::cuda::shared_memory() { return self.block->shared.data(); }
 
+bool __isShared(const void* pointer) {
+  const std::vector<char>& shared = self.block->shared;
+  return pointer >= shared.data() && pointer < shared.data() + shared.size();
+}
+
 void __syncthreads() { wait_at(self.block->whole); }
 
 void __syncwarp(unsigned mask) {

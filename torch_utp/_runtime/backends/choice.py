@@ -5,11 +5,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ..batches import merged
 from . import cpu, cuda
 from .compiled import Compiled
 
-_ON_CUDA = ("qr", "qr_pullback", "eigh", "eigh_backward", "matmul")
 _forced: str | None = None
 
 
@@ -54,12 +52,8 @@ def compiled_for(kernel: str, A: Tensor, columns: int = 0) -> Compiled | None:
     """
     if _forced == "blocked" or A.numel() == 0:
         return None
-    if A.is_cuda and (A.is_complex() or kernel not in _ON_CUDA):
-        return None
     if _forced is not None and (backend := named(A.device.type).get(_forced)):
         return backend
     if A.is_cpu:
         return cpu.BEST if cpu.suits(kernel, A, columns or A.shape[-1]) else None
-    return (
-        cuda.BEST if A.is_cuda and cuda.suits(kernel, merged(A), columns or A.shape[-1]) else None
-    )
+    return cuda.BEST if A.is_cuda and cuda.suits(kernel, A, columns or A.shape[-1]) else None

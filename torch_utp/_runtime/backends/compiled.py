@@ -33,12 +33,12 @@ _INPUTS = {
     Kernel.POLAR: "DMN 1MN 1N 1NN",
     Kernel.POLAR_PULLBACK: "DMN DNN 1N 1NN DMN DNN",
 }
-_AXES = {kernel: text.split() for kernel, text in _INPUTS.items()}
+AXES = {kernel: text.split() for kernel, text in _INPUTS.items()}
 
 
 def _require(kernel: int, operands: Sequence[Any], shape: torch.Size, K: int) -> None:
     """The kernels trust their arguments, so this is the last line of defence."""
-    expected, M, N = _AXES[kernel], shape[-2], shape[-1]
+    expected, M, N = AXES[kernel], shape[-2], shape[-1]
     if M != N and kernel != Kernel.MATMUL and (M < N or expected[0] == "DNN"):
         raise ValueError(f"torch_utp: this kernel cannot take matrices of shape {(M, N)}.")
     if len(expected) == 1:

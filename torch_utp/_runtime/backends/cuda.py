@@ -94,13 +94,14 @@ _preparing = threading.Lock()
 
 
 def suits(kernel: str, A: Tensor, K: int) -> bool:
-    """Whether the kernels take a first operand ``(D, batch, M, N)``. The batch plays no part."""
+    """Whether the kernels take a first operand ``(D, *batch, M, N)``. The batch plays no part."""
     global _must_warn
-    M, N = A.shape[2:]
+    M, N = A.shape[-2:]
     columns = max(N, K)
     fits = columns <= 64 and max(256, 2**14 // max(columns, 4)) >= M
     # The blocked eigh reads values on the host, which a CUDA graph cannot capture.
-    if not (fits or (kernel == "eigh" and MISSING is None and _capturing(A.device))):
+    is_eigh = kernel == "eigh" and not A.is_complex()
+    if not (fits or (is_eigh and MISSING is None and _capturing(A.device))):
         return False
     if _must_warn:
         _must_warn = False

@@ -10,46 +10,84 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..codes import DEFAULT_RTOL, Kernel
-from .compiled import Job
+from ..codes import DEFAULT_RTOL, Form, Kernel, Status, Use
+from .compiled import AXES, Job
 
 Launch = Callable[[Job, Tensor], None]
 
-# The rows and columns of each kernel's inputs, and of its results.
-_PULLBACK = "NN 1N NN 1N NN", "NN"
-OPERANDS = {
-    Kernel.QR: ("MN", "MN NN"),
-    Kernel.QR_PULLBACK: ("MN NN MN NN", "MN"),
-    Kernel.EIGH: ("NN", "1N NN"),
-    Kernel.EIGH_BACKWARD: _PULLBACK,
-    Kernel.RESOLVE: _PULLBACK,
-    Kernel.MATMUL: ("MN NK", "MK"),
+# The axes of each kernel's results, as `AXES` has those of its inputs.
+_RESULTS = {
+    Kernel.QR: "DMN DNN",
+    Kernel.QR_PULLBACK: "DMN",
+    Kernel.EIGH: "DN DNN",
+    Kernel.EIGH_BACKWARD: "DNN",
+    Kernel.RESOLVE: "DNN",
+    Kernel.MATMUL: "DMK",
+    Kernel.CHOLESKY: "DNN",
+    Kernel.CHOLESKY_PULLBACK: "DNN",
+    Kernel.LU: "DNK D11 D1",
+    Kernel.DET: "D11 DNN",
+    Kernel.SVD: "DMN DN DNN",
+    Kernel.SVD_PULLBACK: "DMN",
+    Kernel.FUNCTION: "DNN",
+    Kernel.EXPONENTIAL: "DNN",
+    Kernel.POLAR: "DMN DNN",
+    Kernel.POLAR_PULLBACK: "DMN",
 }
 NAMES = {code: name.lower() for name, code in vars(Kernel).items() if name.isupper()}
 _COMPARED = 8  # coefficients; rounding errors grow with each
 _ULPS = 2**14
 
 
-def outline(kernel: int, is_double: bool, D: int, M: int, N: int, batch: int = 1) -> Job:
-    """A job with every operand and no memory, to plan for, or to `run`."""
-    operands = [(8, 0, 0, 0, 0)] * len(" ".join(OPERANDS[kernel]).split())
-    return kernel, is_double, batch, D, M, N, N, operands, 8, 0, 0, DEFAULT_RTOL
+def outline(
+    kernel: int, is_double: bool, D: int, M: int, N: int, batch: int = 1, is_complex: bool = False
+) -> Job:
+    """A usual job of that kernel without any memory, to plan for or to `run`."""
+    absent = {Kernel.LU: (3, 4), Kernel.DET: (1,), Kernel.FUNCTION: (1,), Kernel.EXPONENTIAL: (1,)}
+    count = len(AXES[kernel]) + len(_RESULTS[kernel].split())
+    operands = [None if k in absent.get(kernel, ()) else (8, 0, 0, 0, 0) for k in range(count)]
+    K = 1 if kernel in (Kernel.FUNCTION, Kernel.EXPONENTIAL) else N
+    options = {Kernel.LU: (Form.JUDGED, 0.0), Kernel.FUNCTION: (Use.FACTORS, 0.0)}
+    job = (
+        kernel,
+        is_double,
+        batch,
+        D,
+        M,
+        N,
+        K,
+        operands,
+        8,
+        0,
+        *options.get(kernel, (0, DEFAULT_RTOL)),
+    )
+    return (*job, 0, 0) if is_complex else job
 
 
-def shapes(job: Job) -> tuple[list[tuple[int, int]], int]:
-    """The rows and columns of each operand, and the number of inputs."""
-    sizes = dict(zip("1MNK", (1, *job[4:7]), strict=True))
-    inputs, results = (part.split() for part in OPERANDS[job[0]])
-    return [(sizes[name[0]], sizes[name[1]]) for name in inputs + results], len(inputs)
+def shapes(job: Job) -> list[tuple[int, int, int, bool]]:
+    """Each operand's coefficients, rows and columns, and whether it is complex."""
+    D, M, N, K = job[3:7]
+    sizes = {"1": 1, "D": D, "E": (K - 1) * D, "M": M, "N": N, "K": K}
+    return [
+        (
+            sizes[x[0]],
+            sizes[x[1]] if len(x) == 3 else 1,
+            sizes[x[-1]],
+            len(x) == 3 and len(job) > 12,
+        )
+        for x in (*AXES[job[0]], *_RESULTS[job[0]].split())
+    ]
 
 
-def _input(number: int, D: int, batch: int, rows: int, columns: int) -> Tensor:
+def _sample(number: int, batch: int, D: int, rows: int, columns: int, is_complex: bool) -> Tensor:
     """A diagonal from 1 to 2, and noise. In item 1 two of it are equal, and split at once."""
-    n = columns if rows == 1 else min(rows, columns)
-    index = torch.arange(D * batch * rows * columns, dtype=torch.float64, device="cpu")
-    X = ((index + number).square().sin() / (8 * n * max(rows, columns))).view(D, batch, rows, -1)
+    n, parts = columns if rows == 1 else min(rows, columns), 1 + is_complex
+    index = torch.arange(D * batch * rows * columns * parts, dtype=torch.float64, device="cpu")
+    noise = (index + number).square().sin() / (8 * n * max(rows, columns))
+    X = noise.view(D, batch, rows, columns * parts)
     X[0, 1] = 0
-    diagonal = X[..., 0, :] if rows == 1 else X.diagonal(0, -2, -1)
+    real = X[..., ::parts]
+    diagonal = real[..., 0, :] if rows == 1 else real.diagonal(0, -2, -1)
     ramp = torch.arange(n, dtype=torch.float64, device="cpu") / n
     diagonal[0] += 1 + ramp
     diagonal[0, 1, :2] = 1
@@ -58,27 +96,34 @@ def _input(number: int, D: int, batch: int, rows: int, columns: int) -> Tensor:
 
 
 def run(job: Job, launch: Launch, device: torch.device, batch: int) -> list[Tensor]:
-    """The results of the job on the samples, and then its counts."""
+    """The counts that the job leaves on the samples, and then all its operands."""
     kernel, is_double, _, D, M, N, K, operands, info, determined, *options = job
     dtype = torch.float64 if is_double else torch.float32
-    sizes, inputs = shapes(job)
-    tensors: list[Tensor | None] = []
-    for number, (operand, size) in enumerate(zip(operands, sizes, strict=False)):
-        if operand is None:
-            tensors.append(None)
-        elif number < inputs:
-            tensors.append(_input(number, D, batch, *size).to(device, dtype))
-        else:
-            tensors.append(torch.full((D, batch, *size), torch.inf, dtype=dtype, device=device))
-    counts = [
-        torch.full((1, batch, n), -1, dtype=torch.int32, device=device) if wanted else None
-        for wanted, n in ((info, 1), (determined, N))
+    tensors: dict[int, Tensor] = {}
+    for place, shape in enumerate(shapes(job)[: len(operands)]):
+        if operands[place] is not None:
+            X = _sample(place, batch, *shape)
+            descends = kernel == Kernel.SVD_PULLBACK and place == 2
+            tensors[place] = (X.flip(-1) if descends else X).to(device, dtype)
+    counts = [torch.full((batch, n), -1, dtype=torch.int32, device=device) for n in (1, N)]
+    fields = [
+        (tensors[k].data_ptr(), *tensors[k].stride()) if k in tensors else None
+        for k in range(len(operands))
     ]
-    operands = [None if X is None else (X.data_ptr(), *X.stride()) for X in tensors]
-    addresses = [0 if X is None else X.data_ptr() for X in counts]
-    first = next(X for X in tensors if X is not None)
-    launch((kernel, is_double, batch, D, M, N, K, operands, *addresses, *options), first)
-    return [X[:_COMPARED].cpu() for X in tensors[inputs:] + counts if X is not None]
+    addresses = info and counts[0].data_ptr(), determined and counts[1].data_ptr()
+    launch((kernel, is_double, batch, D, M, N, K, fields, *addresses, *options), tensors[0])
+
+    status = counts[0].cpu()
+    meaningful = (status[:, 0] < 0) | (status[:, 0] & Status.HARD == 0)
+    results = [X[:_COMPARED].cpu()[:, meaningful] for X in tensors.values()]
+    # These leave the phases of complex vectors to rounding.
+    if len(job) > 12 and kernel in (Kernel.SVD, Kernel.FUNCTION):
+        layouts = [shapes(job)[place][3] for place in tensors]
+        results = [
+            X[..., ::2].hypot(X[..., 1::2]) if is_complex else X
+            for X, is_complex in zip(results, layouts, strict=True)
+        ]
+    return [status, counts[1].cpu()[meaningful], *results]
 
 
 def agree(job: Job, launch: Launch, device: torch.device, reference: Launch) -> bool:

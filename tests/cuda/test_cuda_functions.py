@@ -1,0 +1,171 @@
+"""The other factorizations, the matrix functions and complex input, on the host."""
+
+from collections import Counter
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_utp
+from torch_utp._runtime.backends import choice, cpu, cuda, samples
+from torch_utp._runtime.codes import Form, Kernel, Status, Use
+
+
+def largest_triple(A):
+    """Without the phases of complex vectors, which are free."""
+    U, S, Vh = torch_utp.svd(A[..., 1:], full_matrices=False)
+    return S, torch_utp.matmul(U[..., :1], Vh[..., :1, :])
+
+
+FUNCTIONS = {
+    "qr": lambda A: torch_utp.qr(A, positive=True),
+    "eigh": torch_utp.eigh,
+    "matmul": lambda A: torch_utp.matmul(A.mH, A),
+    "cholesky": torch_utp.cholesky,
+    "inv": torch_utp.inv,
+    "solve": lambda A: torch_utp.solve(A, A.flip(-2)[..., :2]),
+    "solve_triangular": lambda A: torch_utp.solve_triangular(A, A.flip(-1), upper=False),
+    "slogdet": torch_utp.slogdet,
+    "det": torch_utp.det,
+    "svd": largest_triple,
+    "polar": lambda A: torch_utp.polar(A[..., 1:]),
+    "sqrtm": torch_utp.sqrtm,
+    "logm": torch_utp.logm,
+    "powm": lambda A: torch_utp.powm(A, 1.3),
+    "expm": torch_utp.expm,
+}
+# (N, D, backend, dtype). Double precision has the races found, and single the indices.
+CASES = {
+    "thread": (2, 1, "cuda", torch.float32),
+    "lanes": (4, 4, "cuda-global", torch.float64),
+    "complex-thread": (2, 2, "cuda", torch.complex64),
+    "complex-lanes": (3, 2, "cuda-global", torch.complex128),
+}
+
+
+def definite(D, batch, N, dtype):
+    X = torch.randn(D, batch, N, N, dtype=dtype) / 8
+    X[0] += torch.arange(1, N + 1).diag() / 2
+    return X + X.mH
+
+
+def with_gradient(function, A):
+    A = A.clone().requires_grad_()
+    results = function(A)
+    results = [results] if isinstance(results, torch.Tensor) else list(results)
+    generator = torch.Generator().manual_seed(1)
+    bars = [torch.randn(X.shape, dtype=X.dtype, generator=generator) for X in results]
+    loss = sum((X * bar).real.sum() for X, bar in zip(results, bars, strict=True))
+    return [X.detach() for X in results] + [*torch.autograd.grad(loss, A)]
+
+
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+@pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
+def test_results_and_gradients_are_those_of_the_blocked_backend(gpu, function, case, monkeypatch):
+    N, D, backend, dtype = case
+    monkeypatch.setattr(cuda, "BEST", cuda.BACKENDS[backend])
+    A = definite(D, 2, N, dtype)
+    actual = with_gradient(function, A)
+    assert len(gpu.module.launches) >= 2
+    with choice.forced("blocked"):
+        expected = with_gradient(function, A)
+    for X, Y in zip(actual, expected, strict=True):
+        assert Y.abs().max() > 0
+        bound = 1000 * torch.finfo(dtype).eps * float(Y.abs().max())
+        torch.testing.assert_close(X, Y, rtol=0, atol=bound)
+
+
+AWKWARD = {
+    "cholesky": (Kernel.CHOLESKY, 0, "M"),
+    "inverse": (Kernel.LU, Form.JUDGED, "-M"),
+    "cofactors": (Kernel.DET, 0, "-M"),
+    "svd": (Kernel.SVD, Use.FACTORS, "MvM"),
+    "rotation": (Kernel.SVD, Use.ROTATION, "MvM"),
+    "logm": (Kernel.FUNCTION, Use.FACTORS, "-vMM"),
+    "expm": (Kernel.EXPONENTIAL, 0, "-M"),
+}
+
+
+@pytest.mark.parametrize("case", AWKWARD.values(), ids=AWKWARD)
+def test_rare_paths_beside_common_ones_give_the_bits_of_the_cpu(gpu, case, dtype):
+    """Items pivot, lose rank, nearly lose it, are graded or are not finite, all in one warp."""
+    (kernel, option, results), N = case, 5
+    A = torch.randn(4 if kernel == Kernel.DET else 1, 7, N, N, dtype=dtype)
+    thin = A[0, 1, :, 1:] @ A[0, 1, :, 1:].mT
+    A[0, 1], A[0, 2] = thin, thin + torch.eye(N) * torch.finfo(dtype).eps ** 0.6
+    A[0, 3] *= 10.0 ** torch.arange(-N, 0)
+    A[0, 4], A[0, 5], A[0, 6, 1, 2] = 0, A[0, 5] @ A[0, 5].mT, torch.nan
+    K = 1 if kernel in (Kernel.FUNCTION, Kernel.EXPONENTIAL) else N
+
+    def run(backend):
+        shapes, info = {"M": A.shape, "v": A.shape[:-1]}, torch.empty(7, dtype=torch.int32)
+        operands = [A.new_empty(shapes[x]) if x in shapes else None for x in results]
+        backend.run(kernel, (A, *operands), info, option, K=K)
+        return [info, *(X[:, info & Status.HARD == 0] for X in operands if X is not None)]
+
+    actual, expected = run(cuda.BACKENDS["cuda-global"]), run(cpu.BACKENDS["baseline-across"])
+    assert (expected[0] == 0).any() and expected[0].any()
+    torch.testing.assert_close(actual, expected, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("kernel", samples.NAMES, ids=samples.NAMES.get)
+def test_each_kernel_passes_its_first_check(gpu, kernel, is_complex):
+    job, here = samples.outline(kernel, False, 2, 3, 3, is_complex=is_complex), torch.device("cpu")
+    actual = samples.run(job, cuda.BEST.launch, here, 35)
+    expected = samples.run(job, cpu.BEST.launch, here, 35)
+    assert expected[2].shape[1] >= 34 and all(map(samples.close, actual, expected))
+
+
+class Operators(TorchDispatchMode):
+    """Counts the operators of torch that would launch a kernel, and those that would wait."""
+
+    WAITING = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero")
+    IDLE = ("empty", "new_empty", "detach", "_unsafe_view", "scalar_tensor", "lift_fresh")
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        name = op.overloadpacket.__name__
+        if op.namespace == "torch_utp":
+            with self:
+                return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args, **kwargs)
+        if name in self.WAITING:
+            self.counts["waits"] += 1
+        elif not (op.is_view or name in self.IDLE):
+            self.counts["launches"] += 1
+        return op(*args, **kwargs)
+
+
+def costs(gpu, function, A):
+    """(launches, synchronizations) on a GPU, where all goes well."""
+    function(A)
+    gpu.module.launches.clear()
+    with Operators() as mode:
+        function(A)
+    ours = sum(len(plans) for _, plans in gpu.module.launches)
+    assert ours > 0
+    return ours + mode.counts["launches"], mode.counts["waits"]
+
+
+@pytest.mark.parametrize(
+    "name", ["sqrtm", "invsqrtm", "logm", "expm", "cholesky", "inv", "qr", "eigh", "svdvals"]
+)
+def test_a_plain_call_waits_once_and_has_a_handful_of_launches(gpu, name):
+    launches, waits = costs(gpu, getattr(torch_utp, name), definite(2, 2, 3, torch.float32))
+    assert waits == 1 and launches <= 3
+
+
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("qr", 1),
+        ("eigh", 2),
+        *((name, 32) for name in ("sqrtm", "logm", "expm", "cholesky", "inv")),
+    ],
+)
+def test_an_ex_form_never_waits(gpu, name, most):
+    launches, waits = costs(gpu, getattr(torch_utp, f"{name}_ex"), definite(2, 2, 3, torch.float32))
+    assert waits == 0 and launches <= most
