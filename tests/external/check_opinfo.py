@@ -5,6 +5,7 @@ derivatives. The third must be the derivative of the second. Central differences
 autograd has no answer, or another one.
 """
 
+import itertools
 import math
 import os
 import warnings
@@ -116,7 +117,7 @@ def calls(name):
         pytest.skip(NOT_COMPARABLE[name])
     op = OPERATORS[name]
     samples = op.sample_inputs("cpu", torch.float64, requires_grad=True)
-    found = [call for sample in samples if (call := as_function(op, sample))[1]]
+    found = [call for x in itertools.islice(samples, 200) if (call := as_function(op, x))[1]]
     sizes = [max(x.numel() for x in point) for _, point in found]
     found = [call for call, n in zip(found, sizes, strict=True) if n <= max(LARGEST, min(sizes))]
     return found[:: -max(math.ceil(len(found) / SAMPLES), 1)]

@@ -167,6 +167,23 @@ def test_a_gradient_in_a_detached_value_warns(before):
         assert not derivative(lambda x: forces(before(x).detach()), *torch.randn(2, 3)).any()
 
 
+def test_a_gradient_of_a_norm_at_zero_warns():
+    with pytest.warns(UserWarning, match="squared norm"):
+        derivative(func.grad(lambda x: x.norm() ** 2), torch.zeros(3), torch.ones(3))
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_an_lstm_in_float32(gradient):
+    lstm, (x, v) = torch.nn.LSTM(2, 2), torch.randn(2, 2, 2)
+
+    def f(x):
+        return slope(lstm(x)[0], x) if gradient else lstm(x)[0]
+
+    expected = by_autograd(f, x, v, 1)[1].float()
+    lstm.float()
+    assert_close(derivative(f, x.float(), v.float()), expected)
+
+
 KEPT = torch.zeros(3, dtype=torch.float64)
 
 

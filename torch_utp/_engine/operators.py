@@ -140,9 +140,20 @@ def _decompose(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
     if not private.is_composite(op):
         raise missing_rule(op)
     try:
+        if op.overloadpacket is torch.ops.aten.lstm:
+            return unfused(private.run_composite, op, args, kwargs)
         return private.run_composite(op, args, kwargs)
     except MissingRule as error:
         raise MissingRule(f"{error} It is part of {op.overloadpacket}.") from None
+
+
+def unfused(func: Any, *args: Any, **kwargs: Any) -> Any:
+    """`func` without oneDNN, to which torch would pass a float32 LSTM as one operator."""
+    before, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
+    try:
+        return func(*args, **kwargs)
+    finally:
+        torch.backends.mkldnn.enabled = before
 
 
 def _constant_result(op: OpOverload, args: Any, result: Any) -> Any:

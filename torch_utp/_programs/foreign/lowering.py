@@ -22,14 +22,17 @@ from torch.overrides import TorchFunctionMode
 
 from ..._engine import levels
 from ..._engine.aliasing import functional_form, has_tag, reshape_in_place
-from ..._engine.levels import Level, innermost
+from ..._engine.levels import Level, anywhere, innermost
+from ..._engine.operators import unfused
 from ..._engine.table import RULES, unfollowed
-from ..._engine.value import Taylor, is_inexact, map_tensors, polynomials_in
+from ..._engine.value import Taylor, is_inexact, map_tensors, polynomials_in, varies
 from ..._runtime import torch_private as private
+from ..._runtime.report import warn
 from ..._runtime.torch_private import OpOverload, OpOverloadPacket
 from ..tracking import is_tracked
 
 _aten = torch.ops.aten
+_MAGNITUDES = {_aten.abs.default, _aten.linalg_vector_norm.default}
 _GET_DATA = Tensor.data.__get__  # type: ignore[attr-defined]
 
 
@@ -85,6 +88,7 @@ class Session:
         self.layers: list[Any] = []  # the caller's transforms
         self.hidden: dict[int, tuple[Tensor, Tensor]] = {}  # holding a tensor keeps its id in use
         self.detached: list[Tensor] = []
+        self.kinked = False  # whether a magnitude has left zero
         self.closed = self.is_below = self.in_backward = False
 
     def call(self, f: Callable[..., Any], args: Any) -> Any:
@@ -207,6 +211,9 @@ class Session:
             self._check_target(kwargs.get("out", first), contents)
         with self.below():
             result = map_tensors(_resolved, op(*contents, **options))
+            if op in _MAGNITUDES and varies(result):
+                Y = result.coefficients
+                self.kinked |= anywhere((Y[0] == 0) & (Y[1:] != 0).any(0))
         given = {id(self.content(x)): x for x in tensors_in(args, kwargs)} if is_mutable else {}
         result = map_tensors(lambda y: given[id(y)] if id(y) in given else self.result(y), result)
         if op is _aten.detach.default and type(contents[0]) is Taylor:
@@ -301,6 +308,15 @@ class _Functions(TorchFunctionMode):
             func = torch.zeros if "memory_format" not in kwargs else func  # which is lowered
         elif func is private.custom_function_call and session.is_at_ground():
             func, args = args[0].apply, args[1:]
+        elif func is torch.lstm:
+            func = partial(unfused, func)
+        if func is torch.autograd.grad and session.kinked:
+            session.kinked = False
+            warn(
+                "torch_utp: the function takes a gradient after abs or a norm that is zero at "
+                "t = 0. torch's formula gives zero there, so the series of that gradient may be "
+                "wrong. Write x.square().sum() for a squared norm, or nest torch_utp.derivative."
+            )
         before = session.in_backward
         session.in_backward = before or func is torch.autograd.grad
         try:
