@@ -22,6 +22,7 @@ from tie_samples import (
 )
 from torch.autograd import forward_ad
 from torch.func import functional_call, grad, jacfwd, jacrev, jvp, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_utp as utp
 from torch_utp import TieWarning, tie_safe
@@ -122,6 +123,15 @@ def test_forms_with_a_status():
     for values in linalg.eigvalsh_ex, linalg.svdvals_ex:
         with pytest.warns(TieWarning, match="no derivative"):
             gradient(tie_safe(lambda A, values=values: values(A)[0][1]), A, 1)
+
+
+@pytest.mark.usefixtures("both_ways")
+def test_traced_graphs():
+    for f, reference in (
+        (lambda A: by_hand(torch.exp, A), exp),
+        (lambda A: on_singular_values(lambda s: s**3, A), cube),
+    ):
+        check(make_fx(f)(with_spectrum(1, 2, 3)), reference, torch.eye(3))
 
 
 @pytest.mark.usefixtures("both_ways")

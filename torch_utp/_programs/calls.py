@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import linalg
 from .._linalg.eigh.api import index_range
+from .._runtime import torch_private as private
 from .._series.symmetry import hermitian
 
 
@@ -18,11 +19,11 @@ class Factorization(NamedTuple):
 
 
 _aten = torch.ops.aten
-_EIGH = torch.linalg.eigh, _aten.linalg_eigh, _aten.linalg_eigh.default
+_EIGH = torch.linalg.eigh, _aten.linalg_eigh, _aten.linalg_eigh.default, private.TRACED_EIGH
 _SVD = torch.linalg.svd, _aten.linalg_svd, _aten.linalg_svd.default, torch.svd, Tensor.svd
 FACTORIZATIONS: dict[Any, Factorization] = {
     **dict.fromkeys([*_EIGH, linalg.eigh, linalg.eigh_generalized], Factorization(False)),
-    **dict.fromkeys([*_SVD, linalg.svd], Factorization(True)),
+    **dict.fromkeys([*_SVD, private.TRACED_SVD, linalg.svd], Factorization(True)),
     **{x.eigvalsh: Factorization(False, x.eigh) for x in (torch.linalg, linalg)},
     **{
         x.svdvals: Factorization(True, partial(x.svd, full_matrices=False))

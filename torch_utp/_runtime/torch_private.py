@@ -355,6 +355,8 @@ def break_graph(reason: str) -> None:
 
 # Registering one in public takes a tenth of a small call.
 module_pre_hooks = _find("_global_forward_pre_hooks", "torch.nn.modules.module")
+TRACED_EIGH = _find("ops.aten._linalg_eigh.default")
+TRACED_SVD = _find("ops.aten._linalg_svd.default")
 next_node_number = _find("_C._autograd._get_sequence_nr")
 number_of_node = operator.methodcaller("_sequence_nr")
 _saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
