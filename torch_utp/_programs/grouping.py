@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._linalg.eigh import ties
-from . import limits
+from . import tie_policy
 from .cutting import ROUNDINGS, Cut, SingularCut, ties_of, tolerance
-from .limits import FIRST_ORDER
+from .tie_policy import FIRST_ORDER
 
 
 class Grouping(NamedTuple):
@@ -27,7 +27,7 @@ class Grouping(NamedTuple):
 
     @classmethod
     def by_matrix(cls, w: Tensor, A: Tensor, singular: bool, rtol: float | None) -> "Grouping":
-        values = limits.singular_spectrum(w, A) if singular else w
+        values = tie_policy.singular_spectrum(w, A) if singular else w
         size, near = FIRST_ORDER.size(w), FIRST_ORDER.near(values, rtol)
         bound = near * size
         return cls(values, values.diff() <= bound, size, bound, near, values.shape != w.shape)

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._engine.levels import anywhere
 from .._engine.value import is_inexact
 from .._runtime import torch_private as private
-from .limits import Band, Policy, following
+from .tie_policy import Band, Policy, following
 
 HIGHEST = 4  # beyond this order rounding would pass for roughness
 

@@ -13,7 +13,7 @@ from .._engine.value import from_terms, terms_of, varies
 from .._linalg.polynomials import taylor
 from .._runtime.torch_private import tree_leaves, tree_map
 from .._series.terms import Terms
-from . import limits
+from . import tie_policy
 from .foreign.entry import enter
 from .transform import is_nested, push_forward, require_series
 
@@ -74,4 +74,4 @@ def _top(results: Any) -> Any:
 
 def is_clear_of_ties() -> bool:
     """Whether the run ends at a tie, where each direction would have vectors of its own."""
-    return limits.current.policy is not None and limits.current.policy.stop
+    return tie_policy.current.policy is not None and tie_policy.current.policy.stop

@@ -20,7 +20,7 @@ from .._engine.levels import Level, anywhere, current
 from .._engine.value import Taylor, is_inexact, wrap
 from .._runtime import torch_private as private
 from .._runtime.report import TieWarning, warn
-from . import limits, substitution
+from . import substitution, tie_policy
 from .last_order import NO_DERIVATIVE
 
 
@@ -35,7 +35,7 @@ def along_lines(
     counts = (*(level.count for level in enclosing), len(private.tree_leaves(coefficients)[0]))
     D, earlier = sum(counts) - len(counts) + 1, substitution.current.substitute
     lines, weights, misfits = _plan(counts)
-    policy = limits.current.policy or limits.Policy(1)
+    policy = tie_policy.current.policy or tie_policy.Policy(1)
 
     def on_line(slopes: tuple[float, ...]) -> Any:
         slope_of = dict(zip(enclosing, slopes, strict=False))
@@ -76,7 +76,7 @@ def along_lines(
         if not (isinstance(parts[0], Tensor) and is_inexact(parts[0].dtype)):
             return parts[0]
         Y = torch.stack(parts, 1)
-        if (policy.tied or policy.gaps) and not limits.needs_no_probes() and Y.numel() > 0:
+        if (policy.tied or policy.gaps) and not tie_policy.needs_no_probes() and Y.numel() > 0:
             misfit = _combined(misfits, Y.detach().flatten(0, 1)).abs().amax()
             if anywhere(misfit > torch.finfo(Y.dtype).eps ** (1 / 3) * Y.detach().abs().amax()):
                 warn(NO_DERIVATIVE.format("derivative", " in several variables"), TieWarning)
@@ -85,7 +85,7 @@ def along_lines(
             result = wrap(Cell(result), level)
         return result
 
-    with substitution.substituting(None), limits.following(policy):
+    with substitution.substituting(None), tie_policy.following(policy):
         return private.tree_map(interpolate, *map(on_line, lines))
 
 

@@ -18,7 +18,7 @@ from .._engine.levels import OUTSIDE, current
 from .._engine.value import map_tensors
 from .._runtime import torch_private as private
 from .._runtime.precision import in_full_precision
-from . import limits, sweeping
+from . import sweeping, tie_policy
 from .calls import FACTORIZATIONS, LENIENT, Call, operands
 from .cutting import ROUNDINGS, Cut, tolerance
 from .grouping import Grouping
@@ -252,7 +252,7 @@ def replay(
     for graded in True, False:
         first = _First(seen, graded)
         try:
-            with limits.following(limits.Policy(1, smooth=True)):
+            with tie_policy.following(tie_policy.Policy(1, smooth=True)):
                 trials = _trials(f, first, places, rewind)
         # An operator may lack a second derivative, or the test may have left its domain.
         except (Unfit, Exception):

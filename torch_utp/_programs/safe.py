@@ -20,7 +20,7 @@ from .._engine.value import Taylor, is_inexact, wrap
 from .._runtime import torch_private as private
 from .._series.arithmetic import with_value
 from .._series.symmetry import hermitian
-from . import limits
+from . import tie_policy
 from .judging import Directions, Line, judge
 from .last_order import first_order
 from .replaying import replay
@@ -88,7 +88,7 @@ class TieSafe(Module):
 
 @uncompiled
 def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-    enclosed = current.level is not OUTSIDE or limits.is_smooth()
+    enclosed = current.level is not OUTSIDE or tie_policy.is_smooth()
     if enclosed or not (torch.is_grad_enabled() or private.in_dual_level()):
         return f(*args, **kwargs)
     tensors = [x for x in args if isinstance(x, Tensor)]
@@ -146,7 +146,7 @@ def _at_tie(
     def moving(x: Tensor) -> Tensor:
         return torch.stack([x.detach(), with_value(x, draw(x))])
 
-    with limits.following(limits.Policy(1, smooth=True, linear=True, reach=verdict.reach)):
+    with tie_policy.following(tie_policy.Policy(1, smooth=True, linear=True, reach=verdict.reach)):
         series = private.tree_leaves(_along(f, moving, None))
 
     def exact(y: Any, Y: Any, rough: Tensor | None) -> Any:

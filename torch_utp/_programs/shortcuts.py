@@ -20,7 +20,7 @@ from .._runtime.codes import DEFAULT_RTOL
 from .._series.arithmetic import with_value
 from .._series.symmetry import hermitian
 from .._series.terms import Terms
-from . import limits
+from . import tie_policy
 from .lines import is_clear_of_ties
 from .rules.factorizations import _phases
 
@@ -124,7 +124,7 @@ def _eigh(args: tuple[Any, ...], kwargs: dict[str, Any], vectors: bool) -> list[
     if anywhere(info != 0):  # the rule has the message
         return None
     w, V = w.squeeze(0), V.squeeze(0)
-    limits.notice(w, None)
+    tie_policy.notice(w, None)
     if not vectors and len(A) == 2:
         return [from_terms(Terms((w, (_times(rest[0], V) * V).sum(-2))))]
     if vectors:

@@ -1,7 +1,7 @@
 """The reverse sweep along x(t), from those along curves x(t) + c t u that split every tie.
 
-Each carries one more coefficient, as `limits` needs. Coefficient d of a result is a polynomial of
-degree d in c, which is interpolated at 0.
+Each carries one more coefficient, as `smooth_factors` needs. Coefficient d of a result is a
+polynomial of degree d in c, which is interpolated at 0.
 """
 
 import functools

@@ -21,7 +21,7 @@ from .._runtime.torch_private import (
     tree_map,
     tree_structure,
 )
-from . import limits
+from . import tie_policy
 from .carrying import determine
 from .foreign.entry import Listener, enter
 from .judging import HIGHEST, Line, corrected, judge
@@ -131,7 +131,7 @@ def push_forward(
         return run(extra, ledger)
 
     # Any basis of a tie will do for plain values, and for a program that is smooth.
-    settled = D == 1 or limits.needs_no_probes()
+    settled = D == 1 or tie_policy.needs_no_probes()
     with nullcontext(rewind) if rewind else rewinder(f, leaves[0].device) as again:
         try:
             return run(0, None) if settled else determine(run, again)
@@ -172,7 +172,7 @@ def through_ties(
 ) -> _R:
     """`run()`, which takes derivatives of `order` of `f` at `point`, made exact at ties."""
     leaves = tree_leaves(point)
-    if not leaves or limits.current.policy is not None or is_nested(leaves):
+    if not leaves or tie_policy.current.policy is not None or is_nested(leaves):
         return run()
 
     def program(line: Line, witness: Tensor | None) -> Any:
@@ -180,9 +180,9 @@ def through_ties(
             return push_forward(f, tree_map(line, point), witness)
 
     with rewinder(f, leaves[0].device) as rewind:
-        with limits.following(limits.Policy(order, stop=True)), suppress(limits.TieMet):
+        with tie_policy.following(tie_policy.Policy(order, stop=True)), suppress(tie_policy.TieMet):
             return run()
-        policy, bands = limits.Policy(order), []
+        policy, bands = tie_policy.Policy(order), []
         with suppress(torch.linalg.LinAlgError):  # a general direction may leave a constant rank
             verdict = judge(program, order, leaves[0].device, rewind)
             if not verdict.is_rough():
@@ -193,7 +193,7 @@ def through_ties(
         results = []
         for band in (policy.band, *bands):
             rewind()
-            with limits.following(replace(policy, band=band)):
+            with tie_policy.following(replace(policy, band=band)):
                 results.append(run())
         return cast("_R", corrected(results[0], results[1:], bands))
 
@@ -216,7 +216,7 @@ def pull_back(
         )
         return y, lambda y_bar: tree_map(_reverse, vjp(tree_map(_reverse, y_bar)))
 
-    y, back = split(sweep, f, coefficients) if limits.is_smooth() else sweep(coefficients)
+    y, back = split(sweep, f, coefficients) if tie_policy.is_smooth() else sweep(coefficients)
 
     def pull(y_bar: Any) -> Any:
         bars, structure = tree_flatten(y_bar)

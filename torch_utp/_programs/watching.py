@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 from .._engine.value import Taylor
 from .._runtime import torch_private as private
 from .._runtime.compiling import opaque
-from . import limits
+from . import tie_policy
 from .calls import FACTORIZATIONS, operands
 from .tracking import is_tracked
 from .transform import uncompiled
@@ -65,6 +65,6 @@ def _look(func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Seen | N
     if not (w.requires_grad or is_tracked(w)):
         return None
     if singular:
-        w = limits.singular_spectrum(w.detach(), operands(args, kwargs)[0])
-    tied = limits.FIRST_ORDER.sees_tie(w, kwargs.get("rtol"))
+        w = tie_policy.singular_spectrum(w.detach(), operands(args, kwargs)[0])
+    tied = tie_policy.FIRST_ORDER.sees_tie(w, kwargs.get("rtol"))
     return Seen(func, args, kwargs, result) if tied else None

@@ -20,7 +20,7 @@ from ..._engine.table import MissingRule
 from ..._engine.value import Taylor, base_point, polynomials_in, series, varies
 from ..._runtime import torch_private as private
 from ..._series.arithmetic import pad
-from .. import limits
+from .. import tie_policy
 from ..judging import Directions
 from ..last_order import first_order
 from ..rewinding import random_rewinder
@@ -129,7 +129,7 @@ class Application:
             return True
         wrong = _mismatches(call, call.outputs, _rates(self.before), self.D, lambda x: x)
         if any(wrong) and not wrong[0]:
-            if (policy := limits.current.policy) and (policy.tied or policy.gaps):
+            if (policy := tie_policy.current.policy) and (policy.tied or policy.gaps):
                 return True  # `through_ties` compares several runs, and knows that some are poor
             self.doubt = f"its two passes agree to order {wrong.index(True)} and no further"
         return not any(wrong)

@@ -30,7 +30,7 @@ from ..._linalg.svd.api import arguments as svd_arguments
 from ..._linalg.svd.api import svdvals
 from ..._series.arithmetic import constant
 from ...return_types import SVD, Eigh, EighEx, EigvalshEx, ResultEx, SVDEx
-from .. import limits, ties
+from .. import smooth_factors, tie_policy, ties
 from .triangles import as_torch_reads
 
 
@@ -45,56 +45,56 @@ def tracked_eigh(
     A, UPLO, given = arguments("eigh", A, UPLO, rtol)
     if subset_by_index is not None:
         start, stop = index_range("eigh", subset_by_index, A)
-        if not limits.is_altering():
+        if not tie_policy.is_altering():
             w, V, determined, _, _ = eigh_subset(A, UPLO, given, start, stop)
-            limits.notice(w[0], rtol)
+            tie_policy.notice(w[0], rtol)
             if not anywhere(determined < len(A)):
                 return Eigh(w, V)
         # The choices in a tie involve the pairs beside the range.
         return Eigh(*(X[..., start:stop] for X in tracked_eigh(A, UPLO, rtol=rtol)))
-    A = limits.closed_eigh(A, UPLO)
-    if limits.is_smooth():
-        return Eigh(*limits.eigh(A, UPLO, given))
+    A = smooth_factors.closed_eigh(A, UPLO)
+    if tie_policy.is_smooth():
+        return Eigh(*smooth_factors.eigh(A, UPLO, given))
     w, V, _, determined = eigh_rules.eigh(A, UPLO, given, True)
-    limits.notice(w[0], rtol)
+    tie_policy.notice(w[0], rtol)
     return Eigh(w, ties.eigenvectors(A, w, V, rtol, determined))
 
 
 def tracked_eigvalsh(A: Tensor, UPLO: str | None = None, **options: Any) -> Tensor:
-    if limits.is_altering():
+    if tie_policy.is_altering():
         return tracked_eigh(A, UPLO, **options).eigenvalues
     w = eigvalsh(A, UPLO, **options)
-    limits.notice(w[0], options.get("rtol"), vectors=False)
+    tie_policy.notice(w[0], options.get("rtol"), vectors=False)
     return w
 
 
 def tracked_eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh:
-    A = limits.closed_eigh(A, None, B)
-    if limits.is_smooth():
-        return Eigh(*limits.eigh(A, None, tolerance("eigh_generalized", rtol), B))
+    A = smooth_factors.closed_eigh(A, None, B)
+    if tie_policy.is_smooth():
+        return Eigh(*smooth_factors.eigh(A, None, tolerance("eigh_generalized", rtol), B))
     w, V = eigh_generalized(A, B, rtol=rtol)
-    limits.notice(w[0], rtol)
+    tie_policy.notice(w[0], rtol)
     return Eigh(w, ties.eigenvectors(A, w, V, rtol))
 
 
 def tracked_svd(
     A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
 ) -> SVD:
-    A = limits.closed_svd(A)
+    A = smooth_factors.closed_svd(A)
     tall, given = svd_arguments("svd", A, driver, rtol)
-    U, S, V, labels = (limits.svd if limits.is_smooth() else svd_rules.svd)(tall, given)
-    U, Vh = limits.completed(A, U, V, full_matrices)
-    if not limits.is_smooth():
-        limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol)
+    U, S, V, labels = (smooth_factors.svd if tie_policy.is_smooth() else svd_rules.svd)(tall, given)
+    U, Vh = smooth_factors.completed(A, U, V, full_matrices)
+    if not tie_policy.is_smooth():
+        tie_policy.notice(tie_policy.singular_spectrum(S[0].detach(), A), rtol)
         U, Vh = ties.singular_vectors(A, U, S, Vh, labels[0, ..., 0, :], rtol)
     return SVD(U, S, Vh)
 
 
 def tracked_svdvals(A: Tensor, *, driver: str | None = None, rtol: float | None = None) -> Tensor:
-    if limits.is_altering():
+    if tie_policy.is_altering():
         return tracked_svd(A, False, driver=driver, rtol=rtol).S
     S = svdvals(A, driver=driver, rtol=rtol)
-    limits.notice(limits.singular_spectrum(S[0].detach(), A), rtol, vectors=False)
+    tie_policy.notice(tie_policy.singular_spectrum(S[0].detach(), A), rtol, vectors=False)
     return S
 
 
@@ -146,7 +146,7 @@ def _qr(A: Taylor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
 @rule_for("linalg_eigh")
 def _eigh(A: Taylor, UPLO: str = "L") -> tuple[Tensor, Tensor]:
     w, V = tracked_eigh(as_torch_reads(A), UPLO)
-    if limits.is_survey():
+    if tie_policy.is_survey():
         return Taylor(w), Taylor(V)
     theirs = torch.linalg.eigh(A._level.shared(A.coefficients[0]), UPLO).eigenvectors
     return Taylor(w), Taylor(V * _phases(V[0], theirs))
@@ -162,7 +162,7 @@ def _svd(
     A: Taylor, full_matrices: bool = True, *, driver: str | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     U, S, Vh = tracked_svd(A.coefficients, full_matrices)
-    if limits.is_survey():
+    if tie_policy.is_survey():
         return Taylor(U), Taylor(S), Taylor(Vh)
     base = A._level.shared(A.coefficients[0])
     their_U, _, their_Vh = torch.linalg.svd(base, full_matrices, driver=driver)
