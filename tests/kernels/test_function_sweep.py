@@ -176,13 +176,12 @@ def results_of(name, A):
     return (found,) if isinstance(found, torch.Tensor) else tuple(found)
 
 
-def names_for(field):
-    real_ones = ("qr", "eigh", "matmul")
-    return [
-        name
-        for name in CASES
-        if name not in (("nearest_rotation",) if field.is_complex else real_ones)
-    ]
+def names_for(field, backend=""):
+    """Only real Cholesky and LU have a layout within a matrix."""
+    if backend.endswith("within"):
+        return ["cholesky", "inv", "solve", "solve_triangular", "det", "slogdet"]
+    left_out = ("nearest_rotation",) if field.is_complex else ("qr", "eigh", "matmul")
+    return [name for name in CASES if name not in left_out]
 
 
 def shapes_for(name):
@@ -192,10 +191,12 @@ def shapes_for(name):
 
 
 def test_equations(compiled, field, one_pass):
-    for name in names_for(field):
+    for name in names_for(field, compiled):
         for shape in shapes_for(name):
-            A = CASES[name][1](*shape, field)
-            for found, expected in CASES[name][2](A, *results_of(name, A)):
+            A = CASES[name][1](*shape, field).requires_grad_()
+            results = results_of(name, A)
+            assert torch.autograd.grad(results, A, results)[0].isfinite().all(), (name, shape)
+            for found, expected in CASES[name][2](*(X.detach() for X in (A, *results))):
                 bound = (
                     16
                     * (shape[-1] + 4)
@@ -208,7 +209,7 @@ def test_equations(compiled, field, one_pass):
 def test_gradients(compiled, field, one_pass):
     """Against differences of fourth order in double precision."""
     step, tolerance = 2.0**-12, 1e-8 if field.to_real() == torch.float64 else 3e-4
-    for name in names_for(field):
+    for name in names_for(field, compiled):
         for shape in shapes_for(name)[1:6] + shapes_for(name)[8:]:
             A = CASES[name][1](*shape, field).requires_grad_()
             dA = wide(CASES[name][1](*shape, field)).roll(1, 0) / 4
@@ -232,7 +233,9 @@ def test_gradients(compiled, field, one_pass):
 @pytest.mark.parametrize("N", [3, 5])
 def test_an_item_depends_on_neither_its_neighbours_nor_its_strides(compiled, field, N):
     # The phases of a complex SVD are set by torch, whose products round by position.
-    for name in [name for name in names_for(field) if not (field.is_complex and name == "svd")]:
+    for name in [
+        name for name in names_for(field, compiled) if not (field.is_complex and name == "svd")
+    ]:
         A = CASES[name][1](3, 11, N, N, field)
         # These take more roots, squarings and sweeps than the others, or a second pass.
         A[:, 1] *= 30
