@@ -197,3 +197,14 @@ def test_other_arguments_raise():
             captured(*args)
     with pytest.raises(TypeError, match="dense tensors"):
         capture(lambda net, x: net(x), network(), torch.ones(3))
+
+
+def test_a_gradient_inside_a_driver():
+    net = network()
+
+    def f(x):
+        return derivative(torch.func.grad(lambda y: net(y).sin().sum()), x, x.cos(), 2)
+
+    x = torch.randn(3, requires_grad=True)
+    captured = capture(f, torch.randn(3))
+    assert_close(with_gradients(captured, x, net), with_gradients(f, x, net))

@@ -124,7 +124,7 @@ def _eigh(args: tuple[Any, ...], kwargs: dict[str, Any], vectors: bool) -> list[
     if anywhere(info != 0):  # the rule has the message
         return None
     w, V = w.squeeze(0), V.squeeze(0)
-    tie_policy.notice(w, None)
+    tie_policy.notice(w, None, vectors)
     if not vectors and len(A) == 2:
         return [from_terms(Terms((w, (_times(rest[0], V) * V).sum(-2))))]
     if vectors:
@@ -168,7 +168,11 @@ def _apart(rule: Rule) -> Callable[..., Any]:
 # The others may meet a matrix that lacks rank. Then they need the true series of each direction.
 _SMOOTH = "cholesky det eigh eigvalsh expm inv invsqrtm logm slogdet solve solve_triangular"
 for _operator in (
-    *(getattr(linalg, name) for name in linalg.__all__ if name not in _SMOOTH.split()),
+    *(
+        getattr(linalg, name)
+        for name in linalg.__all__
+        if name.removesuffix("_ex") not in _SMOOTH.split()
+    ),
     *aten("linalg_pinv linalg_lstsq"),
 ):
     RULES[_operator] = _apart(RULES[_operator])
