@@ -80,6 +80,12 @@ def test_without_a_graph():
     assert_close(got, by_autograd(forces, x, v, 2)[2])
 
 
+def test_without_a_graph_where_torch_would_take_a_short_cut():
+    x, v = torch.tensor([1.0, 0, 3]), torch.ones(3, requires_grad=True)
+    got = derivative(lambda x: torch.autograd.grad(x.cumprod(0).sum(), x)[0], x, v)
+    assert got.tolist() == [4, 5, 1]
+
+
 def network():
     return torch.nn.Sequential(torch.nn.Linear(2, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1))
 

@@ -220,6 +220,15 @@ class Session:
             self.detached.append(result)
         return result
 
+    def grad_without_graph(self, *args: Any, **kwargs: Any) -> Any:
+        """Some formulas that torch uses without a graph, as for `cumprod`, hold at t = 0 alone."""
+        modes, self.modes = self.modes, (False, self.modes[1])
+        try:
+            results = torch.autograd.grad(*args, **kwargs | {"create_graph": True})
+            return map_tensors(Tensor.detach, results)
+        finally:
+            self.modes = modes
+
     def result(self, y: Tensor) -> Tensor:
         """Constants are lowered too, since a polynomial may later be written to them."""
         if type(y) is Taylor or private.is_wrapped(y):
@@ -319,6 +328,8 @@ class _Functions(TorchFunctionMode):
             )
         before = session.in_backward
         session.in_backward = before or func is torch.autograd.grad
+        if func is torch.autograd.grad and not kwargs.get("create_graph"):
+            func = session.grad_without_graph
         try:
             with private.with_layers([]) if session.is_at_ground() else nullcontext():
                 return func(*args, **kwargs)
