@@ -89,7 +89,7 @@ class Failures(Decision):
                             _replaced(A, info, screen not in _OF_IDENTITY), *options, **named
                         )
                 except torch.linalg.LinAlgError as error:
-                    more = getattr(error, "_info", None)
+                    more = getattr(error, "info", None)
                     if more is None or more.shape != info.shape or not more[info == 0].any():
                         raise
                     info |= more

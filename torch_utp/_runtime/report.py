@@ -78,7 +78,7 @@ def _in_whole_batch(marked: Tensor) -> Tensor:
 def failure(text: str, failed: Tensor, status: int = Status.RANK_DEFICIENT) -> Exception:
     """A LinAlgError that holds the ``info`` of the items that it is about."""
     error = torch.linalg.LinAlgError(text)
-    error._info = _in_whole_batch(failed).int() * status
+    error.info = _in_whole_batch(failed).int() * status
     return error
 
 
