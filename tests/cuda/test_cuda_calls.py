@@ -197,7 +197,8 @@ def test_a_failed_check_warns_once_and_falls_back(unchecked, monkeypatch, fault)
 
     def faulty(job, *rest):
         if fault == "inexact":
-            launch((*job[:11], 1.0, *job[12:]), *rest)  # ties every eigenvalue
+            (address, _, *strides), *others = job[7]  # reads coefficient 0 again and again
+            launch((*job[:7], [(address, 0, *strides), *others], *job[8:]), *rest)
         elif fault == "failing":
             unchecked.module.state(failing_call=1)
             launch(job, *rest)
