@@ -52,6 +52,11 @@ FUNCTIONS = {
     "functional": lambda x: torch.autograd.functional.hessian(energy, x.requires_grad_(), True),
     "checkpoint": lambda x: slope(checkpoint(energy, x, use_reentrant=False), x),
     "grad": func.grad(energy),
+    "written views": func.grad(
+        lambda x: F.pad(x.outer(x.cos())[None], (1, 2, 1, 0), "circular").cumsum(2).sin().sum()
+    ),
+    "written view": func.grad(lambda x: (y := x * 2, y[1:].mul_(x[:2]))[0].cumsum(0).sin().sum()),
+    "jvp of a view": lambda x: func.jvp(lambda z: z[1:].sin(), (x[1:],), (x[:2],))[1],
     "vmap": lambda x: func.vmap(func.grad(energy))(torch.stack([x, x.cos()])),
     "jvp": lambda x: func.jvp(energy, (x,), (x.sin(),))[1],
     "hessian": func.hessian(energy),

@@ -25,7 +25,7 @@ from ..._engine.aliasing import functional_form, has_tag, reshape_in_place
 from ..._engine.levels import Level, anywhere, innermost
 from ..._engine.operators import unfused
 from ..._engine.table import RULES, unfollowed
-from ..._engine.value import Taylor, is_inexact, map_tensors, polynomials_in, varies
+from ..._engine.value import Taylor, is_inexact, map_tensors, polynomials_in, series, varies
 from ..._runtime import torch_private as private
 from ..._runtime.report import warn
 from ..._runtime.torch_private import OpOverload, OpOverloadPacket
@@ -115,11 +115,13 @@ class Session:
             levels.warn_if_marked(self.detached.pop())
         return private.tree_map(self.content, result)
 
-    def lowered(self, content: Tensor, requires_grad: bool = False) -> Tensor:
+    def lowered(self, content: Tensor, requires_grad: bool = False, offset: int = 0) -> Tensor:
         with private.without_torch_function():
             shape, strides = content.shape, content.stride()
             options = {"dtype": content.dtype, "device": content.device}
-        x = private.make_wrapper(Lowered, shape, strides, requires_grad=requires_grad, **options)
+        x = private.make_wrapper(
+            Lowered, shape, strides, offset, requires_grad=requires_grad, **options
+        )
         x.content, x.session = content, self
         return x
 
@@ -196,10 +198,12 @@ class Session:
             )
         # autograd takes copies of what it saves, without a trip through the dispatcher.
         if op is _aten.detach.default and (self.in_backward or not private.was_dispatched()):
-            return self.lowered(first.content) if self.owns(first) else op(first)
+            return _placed(self.lowered(first.content), first) if self.owns(first) else op(first)
         if op in private.OF_LAYOUTS or _is_meta(kwargs):
             result = op(*map_tensors(_blank, args), **kwargs)
-            return result if _is_meta(kwargs) else map_tensors(self.result, result)
+            if _is_meta(kwargs) or not isinstance(result, Tensor):
+                return result
+            return _placed(self.result(result), args[1])
         contents = map_tensors(self.content, args)
         options = {name: map_tensors(self.content, x) for name, x in kwargs.items()}
         is_mutable = private.schema(op).is_mutable
@@ -211,13 +215,22 @@ class Session:
             self._check_target(kwargs.get("out", first), contents)
         with self.below():
             result = map_tensors(_resolved, op(*contents, **options))
+            if op is _aten.new_empty.default and varies(contents[0]) and is_inexact(result.dtype):
+                # torch may take several views of it before it writes, as in circular padding.
+                result = Taylor(series(result.zero_(), contents[0]._cell.count))
             if op in _MAGNITUDES and varies(result):
                 Y = result.coefficients
                 self.kinked |= anywhere((Y[0] == 0) & (Y[1:] != 0).any(0))
         given = {id(self.content(x)): x for x in tensors_in(args, kwargs)} if is_mutable else {}
         result = map_tensors(lambda y: given[id(y)] if id(y) in given else self.result(y), result)
         if op is _aten.detach.default and type(contents[0]) is Taylor:
-            self.detached.append(result)
+            self.detached.append(result := _placed(result, first))
+        elif op.is_view and self.owns(first):
+            with private.without_torch_function(), private.without_transforms():
+                memory = torch.empty(2**40, dtype=first.dtype, device="meta")
+                layout = memory.as_strided(first.shape, first.stride(), first.storage_offset())
+                places = op(layout, *args[1:], **kwargs)
+            result = private.tree_map(_placed, result, places)
         return result
 
     def grad_without_graph(self, *args: Any, **kwargs: Any) -> Any:
@@ -247,6 +260,15 @@ class Session:
                         "value cannot be written to a tensor that was made outside it. Write to "
                         "a clone, or build the result out of place."
                     )
+
+
+def _placed(x: Tensor, model: Tensor) -> Tensor:
+    """`x` at the offset of `model`. By it, `torch.func` finds a view that has been written to."""
+    with private.without_torch_function():
+        offset = model.storage_offset()
+    if type(x) is not Lowered or offset == 0:
+        return x
+    return x.session.lowered(x.content, offset=int(offset))
 
 
 def _is_meta(kwargs: dict[str, Any]) -> bool:
