@@ -237,7 +237,8 @@ class Session:
         """Some formulas that torch uses without a graph, as for `cumprod`, hold at t = 0 alone."""
         modes, self.modes = self.modes, (False, self.modes[1])
         try:
-            results = torch.autograd.grad(*args, **kwargs | {"create_graph": True})
+            kwargs["create_graph"] = True
+            results = torch.autograd.grad(*args, **kwargs)
             return map_tensors(Tensor.detach, results)
         finally:
             self.modes = modes
