@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batches import merged
 from ..codes import Flipped, Kernel, Read
 
 # The fields of csrc/binding.h.
@@ -105,7 +106,7 @@ class Compiled:
                 fields.append(None)
                 continue
             if outer > 2:
-                copies.append(X := X.flatten(1, outer - 1))
+                copies.append(X := merged(X, X.dim() - outer))
             if is_complex := dtype.is_complex and X.is_complex():
                 X, turned = _with_dense_rows(X, X.dim() - min(outer, 2))
                 copies.append(X)
