@@ -1,5 +1,6 @@
 """The Python side of the CUDA path and the calls into the driver, through the host runner."""
 
+import ctypes
 import importlib.util
 
 import host_runner
@@ -197,8 +198,8 @@ def test_a_failed_check_warns_once_and_falls_back(unchecked, monkeypatch, fault)
 
     def faulty(job, *rest):
         if fault == "inexact":
-            (address, _, *strides), *others = job[7]  # reads coefficient 0 again and again
-            launch((*job[:7], [(address, 0, *strides), *others], *job[8:]), *rest)
+            launch(job, *rest)
+            ctypes.c_double.from_address(job[7][1][0]).value += 1e-6
         elif fault == "failing":
             unchecked.module.state(failing_call=1)
             launch(job, *rest)

@@ -43,7 +43,7 @@ class Sharing:
             return terms
         whole, axis = private.unwrap_batch(terms.value, self.batch)
         value = terms.value if axis is None else whole.select(axis, 0)
-        if self.collapses and (top := terms[2]) is not None:
+        if self.collapses and len(terms) > 2 and (top := terms[2]) is not None:
             return Terms((value, terms[1], self._mean(top)))
         return Terms((value, *terms[1:]))
 

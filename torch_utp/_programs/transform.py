@@ -112,7 +112,9 @@ def push_forward(
             result = f(*args) if own else enter(f, *args)
             if level.unfollowed and not lowers:  # the function has caught the error
                 raise unfollowed("code", ())
-            return tree_map(lambda y: read(y, D + extra), result)
+            # Rebinding lets go of the tensors that f made, or the level would restore them.
+            result = tree_map(lambda y: read(y, D + extra), result)
+            return result
 
     lowers = False
 

@@ -154,12 +154,15 @@ class Fused(Operator):
 
     @classmethod
     def backward(cls, ctx: Context, *grads: Tensor | None) -> Any:
-        saved = ctx.saved_tensors
+        return cls.by_reference(ctx, ctx.saved_tensors, grads[0])
+
+    @classmethod
+    def by_reference(cls, ctx: Context, saved: Sequence[Tensor], grad: Tensor | None) -> Any:
         results: list[Tensor | None] = [None] * len(saved)
-        if grads[0] is not None:
+        if grad is not None:
             places = [place for place, needed in enumerate(ctx.needs_input_grad) if needed]
             function = cls._varying(ctx, saved, places)
-            cotangents = _vjp(function, [saved[place] for place in places], grads[0])
+            cotangents = _vjp(function, [saved[place] for place in places], grad)
             for place, result in zip(places, cotangents, strict=True):
                 results[place] = result
         return tuple(results)

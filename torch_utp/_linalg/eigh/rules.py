@@ -94,7 +94,8 @@ class EighBackward(Fused):
     @classmethod
     def backward(cls, ctx: Context, *grads: Tensor | None) -> Any:
         # A Hessian is symmetric, so its transpose is one more derivative along the cotangent.
-        arguments, G = cls.arguments(ctx, ctx.saved_tensors), grads[0]
+        saved, G = ctx.saved_tensors, grads[0]
+        arguments = cls.arguments(ctx, saved)
         A, w, _, _, V_bar, uplo, rtol, _ = arguments
         if G is not None and ctx.needs_input_grad[0]:
             dA = hermitian(G)
@@ -103,7 +104,7 @@ class EighBackward(Fused):
                 assert A_bar is not None
                 bars = moves[0], None if V_bar is None else moves[1]
                 return A_bar if uplo is None else fold(A_bar, uplo), None, None, *bars, *[None] * 3
-        return super().backward(ctx, *grads)
+        return cls.by_reference(ctx, saved, G)
 
     @staticmethod
     def reference(
