@@ -268,7 +268,7 @@ SECTIONS: dict[str, tuple[str, str, Callable[[Measure], Iterator[Row]]]] = {
     "torch": (
         "Ordinary tensors: torch's time over ours, forward / with backward",
         "torch",
-        partial(peer_rows, "torch", (3, 8, 16, 32, 64, 128, 512)),
+        partial(peer_rows, "torch", (3, 8, 32, 128, 256)),
     ),
     "jax": (
         "Ordinary tensors: JAX's time under jit over ours, forward / with backward",

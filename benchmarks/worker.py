@@ -14,7 +14,9 @@ def _serve(pipe: Connection, threads: int, pin: bool) -> None:
     # JAX sizes its thread pools by the cores that the process may use.
     if pin and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
-    torch.set_num_threads(threads)
+    # After this call, torch's batched LU of large matrices can hang in MKL on several threads.
+    if threads != torch.get_num_threads():
+        torch.set_num_threads(threads)
     with contextlib.suppress(EOFError):
         while True:
             function, arguments = pipe.recv()
