@@ -33,7 +33,8 @@ void run_any_size(const Job& job, Schedule& schedule, void* fast, void* rare) {
 template <class Tag, template <class, class> class... Templates>
 constexpr bool kIsReal = (std::is_same_v<Tag, KernelTag<Templates>> || ...);
 template <class Tag, template <class, class> class... Templates>
-constexpr bool kIsOnComplex = (std::is_same_v<Tag, KernelTag<Templates, true>> || ...);
+[[maybe_unused]] constexpr bool kIsOnComplex =
+    (std::is_same_v<Tag, KernelTag<Templates, true>> || ...);
 
 template <class Tag>
 constexpr bool kIsOnReals = true;

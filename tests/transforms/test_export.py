@@ -8,6 +8,8 @@ from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 from transform_samples import CASES, CORE, close, slope
 
+import torch_utp
+
 
 class Program(torch.nn.Module):
     """The results of several functions, each on its own input."""
@@ -126,3 +128,14 @@ def test_the_profiler_sees_the_operators():
     with torch.autograd.profiler.profile() as profile:
         CASES["qr"].function(A)
     assert "torch_utp::qr" in {event.name for event in profile.function_events}
+
+
+@pytest.mark.parametrize("driver", ["derivative", "laplacian"])
+def test_a_driver_exports(driver):
+    class Program(torch.nn.Module):
+        def forward(self, x):
+            along = (torch.ones_like(x), 2) if driver == "derivative" else ()
+            return getattr(torch_utp, driver)(lambda x: x.sin().sum(), x, *along)
+
+    x, y = torch.randn(2, 3, dtype=torch.float64)
+    torch.testing.assert_close(torch.export.export(Program(), (x,)).module()(y), -y.sin().sum())

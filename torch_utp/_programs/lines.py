@@ -43,7 +43,9 @@ def along(
 
     def on_line(_: Tensor) -> Any:
         level = current.level
-        if witness is not None and not records and is_clear_of_ties():
+        # torch.export cannot trace the unwrapping of a batch.
+        may_share = not records and not torch.compiler.is_exporting()
+        if witness is not None and may_share and is_clear_of_ties():
             level.sharing = Sharing(witness, collapse and level.count == 3)
         zeros = (None,) * level.count
         y = enter(f, tree_map(lambda *ends: from_terms(Terms((ends + zeros)[: level.count])), x, v))

@@ -25,8 +25,8 @@ def in_range(
     """The derivative of order 2 or more, from `coefficient(s)` along the line scaled by s."""
     first, scales = _scales(order, dtype)
     leaves, structure = tree_flatten(coefficient(first))
-    if current.decide or all(map(_is_in_range, leaves)):
-        # A captured graph keeps the first scale.
+    if current.decide or torch.compiler.is_exporting() or all(map(_is_in_range, leaves)):
+        # A captured or exported graph keeps the first scale.
         factor = math.factorial(order) / Fraction(first) ** order
         return tree_unflatten([_times(leaf, factor) for leaf in leaves], structure)
     results = [_Entries(leaf, first, order, scales[0]) for leaf in leaves]

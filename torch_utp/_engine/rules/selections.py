@@ -25,9 +25,13 @@ def _nanmedian(x: Taylor) -> Tensor:
 
 
 @rule_for("rrelu")
-def _rrelu(x: Taylor, *args: Any) -> Tensor:
+def _rrelu(
+    x: Taylor, lower: float = 1 / 8, upper: float = 1 / 3, training: bool = False, *args: Any
+) -> Tensor:
+    if not training:  # torch has no rule for rrelu under vmap, which the drivers use
+        return torch.nn.functional.leaky_relu(x, (lower + upper) / 2)
     signs = torch.where(x > 0, 1, -1).to(x.dtype)
-    return x * (torch.rrelu(signs, *args) * signs)
+    return x * (torch.rrelu(signs, lower, upper, True, *args) * signs)
 
 
 @rule_for("frexp.Tensor")
