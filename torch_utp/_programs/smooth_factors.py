@@ -15,7 +15,6 @@ from .._linalg.eigh import rules as eigh_rules
 from .._linalg.eigh.signs import phases
 from .._linalg.eigh.ties import within
 from .._linalg.matmul.rules import product
-from .._linalg.qr.complement import complement
 from .._linalg.svd import rules as svd_rules
 from .._linalg.svd.frame import ZERO, ascending
 from .._series.symmetry import hermitian
@@ -114,17 +113,6 @@ def svd(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             dU = dU + _quotient(F - product(U, C), column, zeros)
         U, s, V = U + dU, s + C.diagonal(0, -2, -1).real, V + product(V, common - apart)
     return U, s, V, blocks
-
-
-def completed(A: Tensor, U: Tensor, V: Tensor, full_matrices: bool) -> tuple[Tensor, Tensor]:
-    """U and Vh as `svd` returns them, from the thin factors of A, or of Aᴴ if A is wide."""
-    if V.is_complex():
-        turn = phases(V)
-        U, V = _series.multiply(U, turn), _series.multiply(V, turn)
-    if full_matrices and U.shape[-2] > U.shape[-1]:
-        U = torch.cat([U, complement(U)], -1)
-    U, V = (V, U) if A.shape[-2] < A.shape[-1] else (U, V)
-    return U, V.mH.resolve_conj()
 
 
 def _constant(X: Tensor) -> Tensor:

@@ -29,15 +29,19 @@ def svd(
     """
     tall, rtol = arguments("svd", A, driver, rtol)
     U, S, V, _ = rules.svd(tall, rtol)
+    U, Vh = completed(A, U, V, full_matrices)
+    return SVD(U, S, Vh)
+
+
+def completed(A: Tensor, U: Tensor, V: Tensor, full_matrices: bool) -> tuple[Tensor, Tensor]:
+    """U and Vh as `svd` returns them, from the thin factors of A, or of Aᴴ if A is wide."""
     if V.is_complex():
         turn = phases(V)
         U, V = _series.multiply(U, turn), _series.multiply(V, turn)
-    M, N = tall.shape[-2:]
-    if full_matrices and M > N:
+    if full_matrices and U.shape[-2] > U.shape[-1]:
         U = torch.cat([U, complement(U)], -1)
-    if A.shape[-2] < A.shape[-1]:
-        U, V = V, U
-    return SVD(U, S, V.mH.resolve_conj())
+    U, V = (V, U) if A.shape[-2] < A.shape[-1] else (U, V)
+    return U, V.mH.resolve_conj()
 
 
 def svdvals(A: Tensor, *, driver: str | None = None, rtol: float | None = None) -> Tensor:

@@ -27,7 +27,7 @@ from ..._linalg.qr.api import qr
 from ..._linalg.screening import screened
 from ..._linalg.svd import rules as svd_rules
 from ..._linalg.svd.api import arguments as svd_arguments
-from ..._linalg.svd.api import svdvals
+from ..._linalg.svd.api import completed, svdvals
 from ..._series.arithmetic import constant
 from ...return_types import SVD, Eigh, EighEx, EigvalshEx, ResultEx, SVDEx
 from .. import smooth_factors, tie_policy, ties
@@ -83,7 +83,7 @@ def tracked_svd(
     A = smooth_factors.closed_svd(A)
     tall, given = svd_arguments("svd", A, driver, rtol)
     U, S, V, labels = (smooth_factors.svd if tie_policy.is_smooth() else svd_rules.svd)(tall, given)
-    U, Vh = smooth_factors.completed(A, U, V, full_matrices)
+    U, Vh = completed(A, U, V, full_matrices)
     if not tie_policy.is_smooth():
         tie_policy.notice(tie_policy.singular_spectrum(S[0].detach(), A), rtol)
         U, Vh = ties.singular_vectors(A, U, S, Vh, labels[0, ..., 0, :], rtol)
