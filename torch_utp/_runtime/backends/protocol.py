@@ -1,4 +1,4 @@
-"""What a backend offers. Each topic's blocked module is one for that topic's part.
+"""What the compiled and the blocked backend both offer, so that one can check the other.
 
 The methods take tensors with one batch axis and no empty axis, and write into the contiguous
 results that they are given.
@@ -9,11 +9,9 @@ from typing import Protocol
 from torch import Tensor
 
 
-class MatmulBackend(Protocol):
+class Backend(Protocol):
     def matmul(self, A: Tensor, B: Tensor, C: Tensor, flipped: int) -> None: ...
 
-
-class QRBackend(Protocol):
     def qr(self, A: Tensor, Q: Tensor, R: Tensor, info: Tensor, signs: int) -> None: ...
 
     def qr_pullback(
@@ -27,8 +25,6 @@ class QRBackend(Protocol):
         flipped: bool,
     ) -> None: ...
 
-
-class EighBackend(Protocol):
     def eigh(
         self,
         A: Tensor,
@@ -41,8 +37,6 @@ class EighBackend(Protocol):
         check: bool,
     ) -> None: ...
 
-
-class EighPullbackBackend(Protocol):
     def eigh_backward(
         self,
         A: Tensor,
@@ -59,7 +53,3 @@ class EighPullbackBackend(Protocol):
     def resolve(
         self, A: Tensor, w: Tensor, V: Tensor, R: Tensor, Z: Tensor, info: Tensor, rtol: float
     ) -> None: ...
-
-
-class Backend(MatmulBackend, QRBackend, EighBackend, EighPullbackBackend, Protocol):
-    pass
