@@ -95,6 +95,7 @@ def test_partly_tied_batches(library, complex):
 
 
 @pytest.mark.usefixtures("both_ways")
+@pytest.mark.filterwarnings("ignore:.*torch.jit")  # forward mode loads scripts
 def test_generalized_and_subset():
     def generalized(X):
         w, V = utp.linalg.eigh_generalized(symmetric(X[0]), symmetric(X[1]))
@@ -104,6 +105,8 @@ def test_generalized_and_subset():
     check(generalized, lambda X: symmetric(X[0]).inverse(), torch.stack([2 * B, B]))
     lowest = partial(utp.linalg.eigh, subset_by_index=(0, 1))
     A = with_spectrum(-1, -1, 2)
+    with pytest.warns(TieWarning):  # the pair that is left out is tied with it
+        jvp(tie_safe(lambda A: utp.linalg.eigh(A, subset_by_index=(0, 0))[1]), (A,), (A.exp(),))
     check(
         lambda A: by_hand(torch.neg, A, lowest),
         lambda A: (utp.linalg.sqrtm(symmetric(A) @ symmetric(A)) - symmetric(A)) / 2,
@@ -132,6 +135,34 @@ def test_traced_graphs():
         (lambda A: on_singular_values(lambda s: s**3, A), cube),
     ):
         check(make_fx(f)(with_spectrum(1, 2, 3)), reference, torch.eye(3))
+
+
+class Scripted(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.W = torch.nn.Parameter(torch.eye(3))
+
+    def forward(self, A):
+        w, V = torch.linalg.eigh(self.W @ A @ self.W.T)
+        if bool(w.sum() > 0):
+            V = V * (w / 2).exp()
+        return V @ V.T
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.usefixtures("both_ways")
+def test_torchscript():
+    module, A = torch.jit.script(Scripted()), with_spectrum(1, 1, 2)
+    call = vars(torch.ScriptMethod)["__call__"]
+    check(module, exp, A)
+    check(module, exp, with_spectrum(1, 2, 3))
+    close(grad(lambda A: tie_safe(module)(A)[0, 1])(A), gradient(exp, A, unit(3, 0, 1)))
+    module.zero_grad()
+    tie_safe(module)(A)[0, 1].backward()
+    close(module.W.grad, gradient(lambda W: exp(W @ A @ W.T), torch.eye(3), unit(3, 0, 1)))
+    cubed = torch.jit.trace(lambda x: x**3, A)
+    check(lambda A: cubed(by_hand(torch.exp, A)), lambda A: exp(A) ** 3, A)
+    assert vars(torch.ScriptMethod)["__call__"] is call
 
 
 @pytest.mark.usefixtures("both_ways")

@@ -19,6 +19,8 @@ from tie_samples import (
     symmetric,
     with_spectrum,
 )
+from torch.autograd import forward_ad
+from torch.func import grad, jacfwd, jacrev, jvp
 from torch.linalg import eigh, eigvalsh, svd, svdvals
 
 import torch_utp as utp
@@ -118,6 +120,11 @@ SMOOTH = {
         lambda A: exp(A).trace(),
         tied,
     ),
+    "the nuclear norm": (
+        lambda A: torch.linalg.matrix_norm(A, "nuc"),
+        lambda A: utp.linalg.sqrtm(A.T @ A).trace(),
+        tied,
+    ),
     "nested": (lambda A: tie_safe(hand_exp)(A) @ hand_exp(A), lambda A: exp(2 * A), tied),
 }
 
@@ -127,6 +134,52 @@ SMOOTH = {
 def test_smooth_programs(name):
     f, reference, point = SMOOTH[name]
     check(f, reference, point().requires_grad_())
+
+
+@pytest.mark.usefixtures("no_taylor")
+@pytest.mark.parametrize("name", ["values", "torch.svd", "full, tall", "generalized", "stages"])
+def test_transforms_and_forward_mode(name):
+    f, reference, point = SMOOTH[name]
+    f, x = tie_safe(f), point()
+    v, weights = torch.randn_like(x), torch.randn_like(f(x))
+    slope = jvp(reference, (double(x),), (double(v),))[1]
+    close(jvp(f, (x,), (v,))[1], slope)
+    with forward_ad.dual_level():
+        close(forward_ad.unpack_dual(f(forward_ad.make_dual(x, v))).tangent, slope)
+    expected = gradient(reference, double(x), double(weights))
+    close(grad(lambda x: (f(x) * weights).real.sum())(x), expected)
+    if not x.is_complex():
+        close(jacfwd(f)(x), jacobian := jacrev(reference)(double(x)))
+        close(jacrev(f)(x), jacobian)
+
+
+@pytest.mark.usefixtures("no_taylor")
+def test_each_level_of_a_transform_gets_its_derivative():
+    gain, A, v = torch.tensor(0.5, requires_grad=True), tied(), torch.randn(3, 3)
+    y, slope = jvp(tie_safe(lambda A: hand_exp(gain * A)), (A,), (v,))
+    close(slope, jvp(exp, (A / 2,), (v / 2,))[1])
+    close(torch.autograd.grad(y.trace(), gain, retain_graph=True)[0], (A @ exp(A / 2)).trace())
+    with pytest.raises(RuntimeError, match="only the first derivative"):
+        slope.sum().backward()
+
+
+def test_each_item_of_a_vmap_keeps_its_random_numbers():
+    def slopes(f):
+        torch.manual_seed(1)
+        noisy = partial(jvp, f, (torch.eye(3),))
+        return torch.func.vmap(lambda v: noisy((v,))[1], randomness="different")(
+            torch.ones(2, 3, 3)
+        )
+
+    expected = slopes(lambda A: exp(A) * torch.rand(3, 3))
+    close(slopes(tie_safe(lambda A: hand_exp(A) * torch.rand(3, 3))), expected)
+
+
+@pytest.mark.usefixtures("no_taylor")
+def test_a_steep_function_of_a_narrow_cluster(dtype):
+    half = torch.finfo(dtype).eps ** 0.5
+    A = with_spectrum(*(0.03 + 3 * half * torch.rand(12)).tolist(), 1)
+    check(partial(by_hand, torch.log), lambda A: utp.linalg.logm(symmetric(A)), A, 2 * half)
 
 
 @pytest.mark.usefixtures("no_taylor")
@@ -163,13 +216,13 @@ class Square(torch.autograd.Function):
         return 2 * ctx.x * bar
 
 
-def test_programs_that_autograd_alone_gets_wrong(monkeypatch):
+def test_programs_that_autograd_alone_gets_wrong():
     check(rayleigh, exp, tied())
-    monkeypatch.setattr(safe, "judge", lambda *_: 1 / 0)
-    gain = torch.tensor(1.0, requires_grad=True)
-    for f in (partial(by_hand, Square.apply), lambda A: hand_exp(A) * Square.apply(gain)):
-        with pytest.raises(ZeroDivisionError):
-            tie_safe(f)(tied().requires_grad_())
+    check(partial(by_hand, Square.apply), lambda A: symmetric(A) @ symmetric(A), tied())
+    check(lambda A: hand_exp(Square.apply(A)), lambda A: exp(A * A), torch.eye(3))
+    gain = torch.tensor(3.0, requires_grad=True)
+    tie_safe(lambda A: hand_exp(A * Square.apply(gain) / 9))(A := tied()).trace().backward()
+    close(gain.grad, 2 / 3 * (A @ exp(A)).trace())
 
 
 def phase_cubed(A):
@@ -186,6 +239,10 @@ ROUGH = {
     "one of a wide tie": (lambda A: eigvalsh(A)[20], 64),
     "the phase of a zero": (lambda A: phase_cubed(A[:1, 1:] + 1j * A[1, 0]), 2),
     "a small result": (lambda A: (1e6 * hand_exp(A), eigvalsh(A)[0]), 3),
+    "the spectral norm": (lambda A: torch.linalg.matrix_norm(A, 2), 3),
+    "the same by norm": (lambda A: torch.linalg.norm(A, ord=-2), 3),
+    "the condition number": (torch.linalg.cond, 3),
+    "the nuclear norm at a zero": (lambda A: (A - diag(0, 1, 1)).norm("nuc"), 3),
     "the least singular value": (lambda A: svdvals(A).min(), 3),
     "a vanishing value": (lambda A: svdvals(A[:, :2] * torch.tensor([1, 0]) + A[0, 2]).sum(), 3),
     "a vector of a zero": (

@@ -132,8 +132,8 @@ def unfollowed(what: Any, values: Any) -> NotImplementedError:
     return NotImplementedError(
         f"A Taylor value reached {what} where its coefficients cannot follow. A custom "
         "autograd.Function, TorchScript, torch.autograd.grad and torch.func work in the function "
-        "that jet or a driver runs, but not in a rule, under tie_safe at a tie, or in a nested "
-        "call through linear algebra. Nest torch_utp.derivative there."
+        "that jet or a driver runs, but not in a rule or in a nested call through linear algebra, "
+        "and the last two not under tie_safe at a tie. Nest torch_utp.derivative there."
     )
 
 

@@ -20,11 +20,16 @@ class Factorization(NamedTuple):
 
 _aten = torch.ops.aten
 _EIGH = torch.linalg.eigh, _aten.linalg_eigh, _aten.linalg_eigh.default, private.TRACED_EIGH
-_SVD = torch.linalg.svd, _aten.linalg_svd, _aten.linalg_svd.default, torch.svd, Tensor.svd
+_OLD_SVD = torch.svd, Tensor.svd, _aten.svd.default
+_SVD = torch.linalg.svd, _aten.linalg_svd, _aten.linalg_svd.default, *_OLD_SVD
 FACTORIZATIONS: dict[Any, Factorization] = {
     **dict.fromkeys([*_EIGH, linalg.eigh, linalg.eigh_generalized], Factorization(False)),
     **dict.fromkeys([*_SVD, private.TRACED_SVD, linalg.svd], Factorization(True)),
     **{x.eigvalsh: Factorization(False, x.eigh) for x in (torch.linalg, linalg)},
+    _aten.linalg_eigvalsh.default: Factorization(False, torch.linalg.eigh),
+    _aten.linalg_svdvals.default: Factorization(
+        True, partial(torch.linalg.svd, full_matrices=False)
+    ),
     **{
         x.svdvals: Factorization(True, partial(x.svd, full_matrices=False))
         for x in (torch.linalg, linalg)
@@ -55,8 +60,15 @@ class Call:
         )
         rows, columns = self.operands[0].shape[-2:]
         self.wide = rows < columns
-        self.adjoint = self.singular and func not in (torch.svd, Tensor.svd)  # it returns Vh
+        self.adjoint = self.singular and func not in _OLD_SVD  # it returns Vh
         self.factor: Tensor | None = None  # Lᴴ, where B = L Lᴴ
+
+    def has_vectors(self) -> bool:
+        """`torch.svd` and the traced operators can be told to leave them out."""
+        if self.func not in (*_OLD_SVD, private.TRACED_SVD, private.TRACED_EIGH):
+            return True
+        name = "compute_uv" if self.singular else "compute_v"
+        return bool(self.args[2] if len(self.args) > 2 else self.kwargs.get(name, True))
 
     def whole(self) -> Any:
         """The result, with all values and vectors."""

@@ -133,11 +133,14 @@ class Cut:
 
     def pull(self, w_bar: Tensor, bars: Sequence[Tensor], slopes: Sequence[Tensor]) -> Tensor:
         """The cotangent of the matrix, from those of the leaves and the slopes of `bars`."""
-        limits = map(torch.div, self._numerators(slopes), self.rates)
-        plain = map(torch.div, self._numerators(bars), self.divisors)
-        quotients = list(map(torch.where, self.inside, limits, plain))
+        parts = self.inside, self._numerators(slopes), self._numerators(bars), self.denominators
+        quotients = [X.where(inside, Y) / Z for inside, X, Y, Z in zip(*parts, strict=True)]
         quotients[0] = quotients[0] + w_bar.diag_embed()
         return self._assemble(quotients)
+
+    @functools.cached_property
+    def denominators(self) -> list[Tensor]:
+        return list(map(torch.where, self.inside, self.rates, self.divisors))
 
     def _scale(self, quotients: list[Tensor]) -> tuple[Tensor, Tensor]:
         """For each item, the largest quotient and the error that one may have."""

@@ -24,6 +24,7 @@ class Grouping(NamedTuple):
     near: float
     padded: bool
     graded: bool = False
+    is_fine: bool = False  # whether it divides by gaps that are near ties
 
     @classmethod
     def by_matrix(cls, w: Tensor, A: Tensor, singular: bool, rtol: float | None) -> "Grouping":
@@ -47,7 +48,20 @@ class Grouping(NamedTuple):
         links = values.diff() <= self.near * values[..., 1:].abs()
         sizes = torch.where(values == 0, size, values.abs())[..., self.padded :]
         zero = ROUNDINGS * eps * size
-        return self._replace(values=values, links=links, sizes=sizes, zero=zero, graded=True)
+        return self._replace(
+            values=values, links=links, sizes=sizes, zero=zero, graded=True, is_fine=True
+        )
+
+    def narrowed(self, share: float) -> "Grouping":
+        """One for a steep program, to which closing a near tie does more harm than usual."""
+        near = share * self.near
+        links = self.values.diff() <= near * self.sizes
+        return self._replace(links=links, zero=near * self.sizes, near=near, is_fine=True)
+
+    def can_narrow(self) -> bool:
+        """Whether some of its ties are more than rounding."""
+        least = ROUNDINGS * torch.finfo(self.values.dtype).eps * self.sizes
+        return not self.graded and bool((self.links & (self.values.diff() > least)).any())
 
     def is_apart(self) -> bool:
         """Whether every gap is more than rounding."""

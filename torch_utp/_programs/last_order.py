@@ -1,12 +1,14 @@
 """Operators that keep autograd from going further than a result at a tie is exact."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+import inspect
+from collections.abc import Sequence
+from typing import Any, NoReturn, Protocol, cast
 
 import torch
 from torch import Tensor
 
-from .._runtime.dispatch import register
+from .._runtime import torch_private as private
+from .._runtime.dispatch import register, unpack
 from .._runtime.operator import Context, Derivatives, Operator, save
 from .._runtime.report import TieWarning, warn
 
@@ -95,37 +97,62 @@ class Doubted(Operator):
 first_order, _last_order, doubted = register(FirstOrder), register(LastOrder), register(Doubted)
 
 
-Pull = Callable[[Tensor], Sequence[Tensor]]
+class Linear(Protocol):
+    """A first derivative, in both modes."""
+
+    def pull(self, y_bar: Tensor) -> Sequence[Tensor]: ...
+
+    def push(self, tangents: Sequence[Tensor | None]) -> Tensor: ...
 
 
-class _WithGradient(torch.autograd.Function):
+class _WithDerivative(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, y: Tensor, pull: Pull, *inputs: Tensor) -> Tensor:
-        # As part of a saved tensor, the graph behind `pull` is freed when the caller's is.
+    def forward(*args: Any) -> Tensor:
+        return cast("Tensor", args[0].clone())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        # As part of a saved tensor, the graph behind `linear` is freed when the caller's is.
         holder = torch.empty(0)
-        vars(holder).update(pull=pull, inputs=inputs)
-        ctx.save_for_backward(holder)
-        ctx.set_materialize_grads(False)
-        return y.clone()
+        vars(holder).update(linear=inputs[1], inputs=inputs[2:])
+        save(ctx, holder)
 
     @staticmethod
     def backward(ctx: Any, y_bar: Tensor | None) -> tuple[Tensor | None, ...]:
         if y_bar is None:
             return (None,) * len(ctx.needs_input_grad)
         (holder,) = ctx.saved_tensors
-        bars = holder.pull(y_bar)
-        if torch.is_grad_enabled():
-            source = torch.stack([x.sum().real.to(y_bar.device) for x in (y_bar, *holder.inputs)])
-            bars = [_final(bar.unsqueeze(0), source.sum()).squeeze(0) for bar in bars]
-        return None, None, *bars
+        return None, None, *_final(holder.linear.pull(y_bar), [y_bar, *holder.inputs])
+
+    @staticmethod
+    def jvp(ctx: Any, _: Any, __: None, *tangents: Tensor | None) -> Tensor:
+        (holder,) = ctx.saved_tensors
+        dy = holder.linear.push(tangents)
+        with private.set_forward_grad_enabled(True):  # as in `Operator.jvp`
+            sources = [unpack(x)[0] for x in (*holder.inputs, *tangents) if x is not None]
+            return _final([dy], sources)[0]
 
 
-def _final(bar: Tensor, source: Tensor) -> Tensor:
-    """A copy that raises if it is differentiated in anything that `source` depends on."""
-    smooth = bar.new_zeros(bar.shape, dtype=torch.bool)
-    return _last_order(bar, source.to(bar.device).expand(bar.shape), smooth)
+# `apply` would work this out at each call.
+vars(_WithDerivative.forward)["__signature__"] = inspect.signature(_WithDerivative.forward)
 
 
-def with_gradient(y: Tensor, inputs: Sequence[Tensor], pull: Pull) -> Tensor:
-    """The value of y, with the cotangents of `inputs` that `pull` gives, and no higher order."""
-    return _WithGradient.apply(y.detach(), pull, *inputs)
+def _final(derivatives: Sequence[Tensor], sources: list[Tensor]) -> Sequence[Tensor]:
+    """Copies that raise if they are differentiated in anything that the `sources` depend on."""
+    if not (torch.is_grad_enabled() or private.in_dual_level()):
+        return derivatives
+    source, *others = (x.sum().real.to(derivatives[0].device) for x in sources)
+    source = sum(others, source)
+
+    def copy(X: Tensor) -> Tensor:
+        smooth = torch.zeros(X.shape, dtype=torch.bool, device=X.device)
+        return _last_order(X, source.to(X.device).expand(X.shape), smooth)
+
+    return [copy(X.unsqueeze(0)).squeeze(0) for X in derivatives]
+
+
+def with_derivative(y: Tensor, inputs: Sequence[Tensor], linear: Linear) -> Tensor:
+    """The value of y, with the derivative `linear` in the `inputs`, and no higher order."""
+    return _WithDerivative.apply(y.detach(), linear, *inputs)

@@ -7,41 +7,57 @@ further run tests that in other bases, for a cotangent without a pattern.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._engine.levels import OUTSIDE, current
-from .._engine.value import map_tensors
+from .._engine.levels import OUTSIDE, current, innermost
+from .._engine.value import is_inexact, map_tensors
 from .._runtime import torch_private as private
+from .._runtime.dispatch import unpack
 from .._runtime.precision import in_full_precision
 from . import sweeping, tie_policy
 from .calls import FACTORIZATIONS, LENIENT, Call, operands
 from .cutting import ROUNDINGS, Cut, tolerance
+from .foreign.unfolding import NORMS, is_spectral_norm, unfolded
 from .grouping import Grouping
 from .judging import Directions
-from .last_order import with_gradient
+from .last_order import with_derivative
 from .sweeping import Graph, Unfit, of_leaves
+from .tracking import is_mapped
 from .watching import Seen
 
 _R = TypeVar("_R")
 
 MOST_RESULTS = 4  # each is tested by itself, and for more Taylor arithmetic is quicker
+_NARROWEST = 0.1  # a share of the usual bound of a near tie, below which it shrinks no more
 
 # These would find the graph cut, or see the cotangents of the test.
 _ON_THE_GRAPH = {
-    *(torch.autograd.grad, torch.autograd.backward),
+    *(torch.autograd.grad, torch.autograd.backward, private.make_dual, private.unpack_dual),
     *(Tensor.backward, Tensor.register_hook, Tensor.retain_grad),
 }
 
 
 def _is_plain_autograd() -> bool:
     return current.level is OUTSIDE and not (
-        private.transforms_active() or private.in_dual_level() or private.saving_is_hooked()
+        private.transforms_active() or private.saving_is_hooked()
     )
+
+
+def _content(x: Tensor) -> Tensor:
+    """x without the wrappers of `torch.func`, of which none may hold a batch."""
+    if is_mapped(x):
+        raise Unfit
+    return innermost(x)
+
+
+def _has_tangent(x: Tensor) -> bool:
+    return private.in_dual_level() and not x.is_inference() and unpack(x)[1] is not None
 
 
 class _Tied(NamedTuple):
@@ -54,10 +70,16 @@ class _Tied(NamedTuple):
 
 
 class _Run(TorchFunctionMode):
-    """A run on leaves of its own. Subclasses say what becomes of a factorization."""
+    """A run on leaves of its own. Subclasses say what becomes of a factorization.
 
-    def __init__(self, graph: Graph, inputs: dict[int, tuple[Tensor, Tensor]]) -> None:
+    With `foreign`, the caller is in forward mode or under `torch.func`, and the run is not.
+    """
+
+    def __init__(
+        self, graph: Graph, inputs: dict[int, tuple[Tensor, Tensor]], foreign: bool
+    ) -> None:
         super().__init__()
+        self.foreign = foreign
         self.graph, self.inputs = graph, inputs  # each input with the leaf in its place
         self.start = private.next_node_number()
 
@@ -69,21 +91,30 @@ class _Run(TorchFunctionMode):
 
     def own(self, x: Tensor) -> Tensor:
         """x if this run has made it, and otherwise a leaf."""
-        if not x.requires_grad or id(x) in self.graph.bits:
-            return x
-        if (node := x.grad_fn) is not None and private.number_of_node(node) >= self.start:
+        if self.foreign and (private.is_wrapped(x) or _has_tangent(x)):
+            if not is_inexact(x.dtype):
+                return _content(x)
+        elif not x.requires_grad or id(x) in self.graph.bits or self._has_made(x):
             return x
         if id(x) not in self.inputs:
-            if not private.all_plain([x]):
+            if not private.all_plain([content := _content(x)]):
                 raise Unfit
-            leaf = x.detach().clone().requires_grad_()  # the program may write to it
+            leaf = content.detach().clone().requires_grad_()  # the program may write to it
             self.inputs[id(x)] = x, leaf
             self.graph.add_leaves(leaf)
         return self.inputs[id(x)][1]
 
+    def _has_made(self, x: Tensor) -> bool:
+        return (node := x.grad_fn) is not None and private.number_of_node(node) >= self.start
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _ON_THE_GRAPH or not _is_plain_autograd():
             raise Unfit
+        if self.foreign and not torch.is_grad_enabled():  # it may hide a tangent from the graph
+            raise Unfit
+        if func in NORMS and is_spectral_norm(func, args, kwargs or {}):
+            with self:
+                return unfolded(func, *args, **(kwargs or {}))
         args = [map_tensors(self.own, x) for x in args]
         kwargs = {name: map_tensors(self.own, x) for name, x in kwargs.items()} if kwargs else {}
         watched = func in FACTORIZATIONS and torch.is_grad_enabled()
@@ -103,27 +134,29 @@ class _Run(TorchFunctionMode):
 
 
 class _First(_Run):
-    def __init__(self, seen: Seen, graded: bool) -> None:
-        super().__init__(Graph(), {})
-        self.seen, self.graded = seen, graded
+    def __init__(self, seen: Seen, foreign: bool, graded: bool, narrowing: float) -> None:
+        super().__init__(Graph(), {}, foreign)
+        self.seen, self.graded, self.narrowing = seen, graded, narrowing
         self.calls: list[_Tied | None] = []
 
     def factorize(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         call = Call(func, args, kwargs)
         complete = not call.with_vectors and call.subset is None
         known = complete and self.seen.answers(func, args, kwargs)
-        whole = self.seen.result if known else call.whole()
+        whole = map_tensors(_content, self.seen.result) if known else call.whole()
         w, rtol = whole[-2].detach(), kwargs.get("rtol")
         grouping = Grouping.by_matrix(w, call.operands[0], call.singular, rtol)
         if not (known or grouping.links.any()):
             self.calls.append(None)
             return whole if complete else func(*args, **kwargs)
-        if not whole[-1].requires_grad:  # torch.svd without its vectors
+        if not call.has_vectors():
             raise Unfit
         matrix = call.matrix(whole[-1].dtype)
         vectors, rest = call.vectors(whole)
         if self.graded and rtol is None:
             grouping = grouping.by_value(vectors)
+        elif self.narrowing < 1 and rtol is None:
+            grouping = grouping.narrowed(self.narrowing)
         cut = grouping.cut(matrix, vectors)
         self.graph.add_cut(cut)
         if rest is not None:
@@ -136,7 +169,7 @@ class _Second(_Run):
     """It takes the factorizations of the first run in other bases."""
 
     def __init__(self, first: _First) -> None:
-        super().__init__(first.graph, first.inputs)
+        super().__init__(first.graph, first.inputs, first.foreign)
         self.calls = iter(first.calls)
         self.twins: dict[Cut, Cut] = {}
 
@@ -177,16 +210,17 @@ class _Trial:
     """What the first run gives for one result y, and a cotangent without a pattern."""
 
     def __init__(self, y: Tensor, run: _First) -> None:
-        self.y, (self.layers, bits) = y, run.graph.route(y)
+        self.layers, bits = run.graph.route(y)
         cuts = {cut for layer in self.layers for cut in layer}
         self.tied = [call for call in run.calls if call and call.cut in cuts]
         used = [pair for pair in run.inputs.values() if run.graph.bits[id(pair[1])] & bits]
         self.inputs, self.leaves = [x for x, _ in used], [leaf for _, leaf in used]
         small = y.numel() < 1000
         self.y_bar = _small_cotangent(y.shape, y.dtype, y.device) if small else Directions()(y)
-        self.bars, self.A_bars = sweeping.pull_to_matrices(y, self.y_bar, self.layers, self.leaves)
+        self.pullback = sweeping.Pullback(y, self.layers, self.leaves)
+        self.bars, self.A_bars = self.pullback.to_matrices(self.y_bar)
         for cut, grouping, _, _ in self.tied:
-            if grouping.graded and not cut.may_divide_outside(*self._of(cut)):
+            if grouping.is_fine and not cut.may_divide_outside(*self._of(cut)):
                 raise Unfit
 
     def _of(self, cut: Cut) -> tuple[Tensor, list[Tensor]]:
@@ -217,12 +251,27 @@ class _Trial:
             for cut, grouping, _, _ in self.tied
         )
 
-    def attached(self, value: Tensor) -> Tensor:
-        """The value, with the gradient of y."""
-        y, layers, leaves = self.y, self.layers, self.leaves  # the rest may be freed
-        return with_gradient(
-            value, self.inputs, lambda y_bar: _aside(y, sweeping.pull, y_bar, layers, leaves)
-        )
+
+class _Derivative:
+    """A `Pullback` for the caller, whose transforms may be running."""
+
+    def __init__(self, pullback: sweeping.Pullback) -> None:
+        self.pullback = pullback
+
+    def pull(self, y_bar: Tensor) -> list[Tensor]:
+        return self._run(lambda bar: self.pullback(bar[0]), [y_bar])
+
+    def push(self, tangents: Sequence[Tensor | None]) -> Tensor:
+        return self._run(self.pullback.transposed, tangents)
+
+    def _run(self, sweep: Callable[[Any], _R], given: Sequence[Tensor | None]) -> _R:
+        """Operators are quicker without the transforms, which only a batch needs."""
+        present = [x for x in given if x is not None]
+        if not any(map(private.is_wrapped, present)) or any(map(is_mapped, present)):
+            return _aside(self.pullback.y, lambda _: sweep(given))
+        with private.with_layers([]):
+            contents = [x if x is None else innermost(x).detach() for x in given]
+            return _aside(self.pullback.y, lambda _: sweep(contents))
 
 
 def _trials(
@@ -233,31 +282,59 @@ def _trials(
     results = first.results(f)
     if not any(first.calls):
         raise Unfit
-    trials = {k: _aside(results[k], _Trial, first) for k in places}
+    trials = {k: _aside(results[k], _Trial, first) for k in places if results[k].requires_grad}
     rewind()
     second = _Second(first)
     results = second.results(f)
     return {k: trial for k, trial in trials.items() if _aside(results[k], trial.test, second.twins)}
 
 
+def _first_fit(
+    f: Callable[[], Any], places: list[int], seen: Seen, foreign: bool, rewind: Callable[[], None]
+) -> dict[int, _Trial] | None:
+    """The trials with the first grouping of the values under which `f` passes."""
+    graded, narrowing = True, 1.0
+    while True:
+        first = _First(seen, foreign, graded, narrowing)
+        try:
+            return _trials(f, first, places, rewind)
+        # An operator may lack a second derivative, or the test may have left its domain.
+        except (Unfit, Exception):
+            groupings = [call.grouping for call in first.calls if call]
+        if not (graded and any(grouping.graded for grouping in groupings)):
+            if narrowing < _NARROWEST or not any(x.can_narrow() for x in groupings):
+                return None
+            narrowing /= 4
+        graded = False
+
+
 def replay(
     f: Callable[[], Any], leaves: list[Any], seen: Seen, rewind: Callable[[], None]
 ) -> list[Any] | None:
-    """The `leaves` of what `f` has returned, with exact gradients. None if `f` fails the test."""
+    """The `leaves` of what `f` has returned, with exact derivatives. None if `f` fails the test."""
+    foreign = private.transforms_active() or private.in_dual_level()
     places = [
-        k for k, y in enumerate(leaves) if isinstance(y, Tensor) and y.requires_grad and y.numel()
+        k
+        for k, y in enumerate(leaves)
+        if isinstance(y, Tensor)
+        and y.numel()
+        and (y.requires_grad or (foreign and is_inexact(y.dtype)))
     ]
-    if not (_is_plain_autograd() and 0 < len(places) <= MOST_RESULTS):
+    if not 0 < len(places) <= MOST_RESULTS or any(is_mapped(leaves[k]) for k in places):
         return None
-    for graded in True, False:
-        first = _First(seen, graded)
-        try:
-            with tie_policy.following(tie_policy.Policy(1, smooth=True)):
-                trials = _trials(f, first, places, rewind)
-        # An operator may lack a second derivative, or the test may have left its domain.
-        except (Unfit, Exception):
-            if any(call and call.grouping.graded for call in first.calls):
-                continue
-            break
-        return [trials[k].attached(y) if k in trials else y for k, y in enumerate(leaves)]
+    with (
+        private.with_layers([]) if foreign else nullcontext(),
+        torch.enable_grad(),
+        tie_policy.following(tie_policy.Policy(1, smooth=True)),
+    ):
+        trials = _first_fit(f, places, seen, foreign, rewind) if _is_plain_autograd() else None
+    if trials is None:
+        return None
+    with suppress(RuntimeError):  # forward mode needs a third derivative of each operator
+        return [
+            with_derivative(y, trials[k].inputs, _Derivative(trials[k].pullback))
+            if k in trials
+            else y
+            for k, y in enumerate(leaves)
+        ]
     return None

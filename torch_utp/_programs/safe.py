@@ -16,11 +16,14 @@ from torch.nn import Module
 
 from .._engine.cells import Cell
 from .._engine.levels import OUTSIDE, anywhere, current, in_custom_function
+from .._engine.table import aten
 from .._engine.value import Taylor, is_inexact, wrap
 from .._runtime import torch_private as private
 from .._series.arithmetic import with_value
 from .._series.symmetry import hermitian
 from . import tie_policy
+from .foreign.entry import enter, scripts
+from .foreign.unfolding import Scripts
 from .judging import Directions, Line, judge
 from .last_order import first_order
 from .replaying import replay
@@ -35,9 +38,16 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # These read one triangle, but torch gives both a share of the gradient.
 _HERMITIAN = {
     *(torch.linalg.eigh, torch.linalg.eigvalsh, torch.linalg.cholesky, torch.linalg.cholesky_ex),
-    *(torch.ops.aten.linalg_eigh, torch.ops.aten.linalg_eigh.default),
+    *aten("linalg_eigh linalg_eigh.default linalg_eigvalsh.default linalg_cholesky.default"),
 }
-_NUMBERS = {Tensor.item, Tensor.tolist, Tensor.__float__, Tensor.__format__}
+_NUMBERS = {
+    Tensor.item,
+    Tensor.tolist,
+    Tensor.__float__,
+    Tensor.__format__,
+    *aten("item.default"),
+    private.TO_NUMBER,
+}
 
 
 def tie_safe(f: _F) -> _F:
@@ -71,7 +81,7 @@ class TieSafe(Module):
     def __init__(self, module: Module) -> None:
         super().__init__()
         shared = "_parameters", "_buffers", "_non_persistent_buffers_set", "_modules", "training"
-        vars(self).update({name: vars(module)[name] for name in shared}, __wrapped__=module)
+        vars(self).update({name: getattr(module, name) for name in shared}, __wrapped__=module)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return _call(self.__wrapped__, args, kwargs)
@@ -98,7 +108,7 @@ def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
         tensors = [x for x in given if isinstance(x, Tensor)]
     before, device = versions(tensors), _device(f, tensors)
     with rewinder(f, device, given) as rewind:
-        with Watch() as watch:
+        with scripts, Scripts(everything=False), Watch() as watch:
             result = f(*args, **kwargs)
         if watch.seen is None:
             return result
@@ -109,7 +119,7 @@ def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
             )
         finish = rewind.here()
         try:
-            with eagerly:
+            with eagerly, scripts, Scripts(everything=True):
                 return _at_tie(lambda: f(*args, **kwargs), result, watch.seen, device, rewind)
         finally:
             finish()
@@ -183,8 +193,8 @@ def _along(f: Callable[[], Any], line: Line, witness: Tensor | None) -> Any:
                 return wrap(Cell(torch.cat([X[:1], hermitian(X[1:])])), t._level)
             return x
 
-        with substituting(substitute):
-            result = f()
+        with substituting(substitute), Scripts(everything=True):
+            result = enter(f, may_lower=False)
         return private.tree_map(lambda y: substitute(None, y) if torch.is_tensor(y) else y, result)
 
     return push_forward(run, (line(torch.zeros(())).detach(),), witness, own=True)

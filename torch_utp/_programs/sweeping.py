@@ -113,7 +113,9 @@ def _sweep(ends: Ends, leaves: list[Tensor], cuts: list[Cut]) -> tuple[Cotangent
     tensors, bars = zip(*ends, strict=True)
     if not any(map(private.is_batched, bars)):
         found = gradients(ends, everything, True)
-        return found, gradients(_tracked(found, values, directions), vectors)
+        return found, gradients(
+            _tracked(found, values, directions), vectors, torch.is_grad_enabled()
+        )
     # Autograd records nothing for a batch of cotangents. So pull them back through the tangents.
     with private.without_transforms():
         blanks = [torch.zeros_like(y, requires_grad=True) for y in tensors]
@@ -127,10 +129,10 @@ def add(totals: Cotangents, more: Cotangents) -> None:
         totals[key] = totals[key] + bar if key in totals else bar
 
 
-def pull_to_matrices(
+def _pull_to_matrices(
     y: Tensor, y_bar: Tensor, layers: list[list[Cut]], leaves: list[Tensor]
 ) -> tuple[Cotangents, dict[Cut, Tensor]]:
-    """The cotangents of the leaves, and of the matrix of each cut. Call it with gradients off.
+    """The cotangents of the leaves, and of the matrix of each cut.
 
     Those of the lowest layer's matrices have yet to reach the leaves.
     """
@@ -148,14 +150,45 @@ def pull_to_matrices(
     return bars, A_bars
 
 
-def pull(y: Tensor, y_bar: Tensor, layers: list[list[Cut]], leaves: list[Tensor]) -> list[Tensor]:
-    """The cotangents of the leaves. Call it with gradients off."""
-    bars, A_bars = pull_to_matrices(y, y_bar, layers, leaves)
-    ends = []
-    for cut in layers[0]:
-        if cut.matrix.is_leaf:
-            add(bars, {id(cut.matrix): A_bars[cut]})
-        else:
-            ends.append((cut.matrix, A_bars[cut]))
-    add(bars, gradients(ends, leaves))
-    return [bar.detach() if bar.requires_grad else bar for bar in of_leaves(bars, leaves)]
+class Pullback:
+    """The map from the cotangent of y to those of the leaves. Call it with gradients off."""
+
+    def __init__(self, y: Tensor, layers: list[list[Cut]], leaves: list[Tensor]) -> None:
+        self.y, self.layers, self.leaves = y, layers, leaves
+        self.known: tuple[Tensor, Cotangents, dict[Cut, Tensor]] | None = None
+
+    def to_matrices(self, y_bar: Tensor) -> tuple[Cotangents, dict[Cut, Tensor]]:
+        bars, A_bars = _pull_to_matrices(self.y, y_bar, self.layers, self.leaves)
+        if self.y.numel() == 1 and not self.y.is_complex():  # all its cotangents are in proportion
+            kept = {id(x): bars[id(x)].detach() for x in self.leaves if id(x) in bars}
+            self.known = y_bar, kept, A_bars
+        return bars, A_bars
+
+    def __call__(self, y_bar: Tensor) -> list[Tensor]:
+        if self.known is None:
+            bars = self._finish(*_pull_to_matrices(self.y, y_bar, self.layers, self.leaves))
+            if torch.is_grad_enabled():
+                return bars
+            return [bar.detach() if bar.requires_grad else bar for bar in bars]
+        factor = (y_bar / self.known[0]).sum()
+        with torch.no_grad(), private.without_transforms():
+            bars = self._finish(dict(self.known[1]), self.known[2])
+        return [bar * factor.to(bar.device) for bar in bars]
+
+    def _finish(self, bars: Cotangents, A_bars: dict[Cut, Tensor]) -> list[Tensor]:
+        ends = []
+        for cut in self.layers[0]:
+            if cut.matrix.is_leaf:
+                add(bars, {id(cut.matrix): A_bars[cut]})
+            else:
+                ends.append((cut.matrix, A_bars[cut]))
+        add(bars, gradients(ends, self.leaves, torch.is_grad_enabled()))
+        return of_leaves(bars, self.leaves)
+
+    def transposed(self, tangents: Sequence[Tensor | None]) -> Tensor:
+        """The tangent of y, from those of the leaves."""
+        with private.without_transforms(), torch.enable_grad():
+            blank = torch.zeros_like(self.y, requires_grad=True)
+            pairs = zip(self(blank), tangents, strict=True)
+            ends = [(bar, dx) for bar, dx in pairs if dx is not None and bar.requires_grad]
+        return of_leaves(gradients(ends, [blank]), [blank])[0]

@@ -72,9 +72,12 @@ class Policy:
         if shape[-1] < 2 or w.is_meta:
             return False
         near, horizon = self.near(w, rtol), _horizon(self.order, w.dtype)
-        if len(shape) > 2 or shape.numel() > 64 or private.visible(w) is not w:
+        is_small = len(shape) <= 2 and shape.numel() <= 64
+        if not is_small or (values := private.visible(w)) is None or values.ndim > len(shape):
             return anywhere(self.relative_gaps(w.detach()) <= near)
-        for x in w.tolist() if len(shape) == 2 else [w.tolist()]:  # Python is quicker
+        with private.without_transforms():
+            rows = values.tolist()
+        for x in rows if len(shape) == 2 else [rows]:  # Python is quicker
             size = max(-x[0], x[-1])
             if min(map(operator.sub, x[1:], x)) <= near * (size if size > horizon else 1):
                 return True

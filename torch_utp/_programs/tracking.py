@@ -1,10 +1,11 @@
-"""Whether a tensor carries a derivative."""
+"""Whether a tensor carries a derivative, or a batch."""
 
 import threading
 
 import torch
 from torch import Tensor
 
+from .._engine.levels import innermost
 from .._runtime import torch_private as private
 from .._runtime.dispatch import register
 from .._runtime.operator import Decision
@@ -28,6 +29,11 @@ class Sense(Decision):
 
 
 _sense = register(Sense)
+
+
+def is_mapped(value: Tensor) -> bool:
+    """Whether it is one item of the batch of a `vmap`."""
+    return innermost(value).ndim > value.ndim
 
 
 def is_tracked(value: Tensor) -> bool:

@@ -5,11 +5,14 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._engine.levels import innermost
 from .._engine.value import Taylor
 from .._runtime import torch_private as private
 from .._runtime.compiling import opaque
+from .._runtime.report import TieWarning, muted, warn
 from . import tie_policy
 from .calls import FACTORIZATIONS, operands
+from .foreign.unfolding import NORMS, is_spectral_norm, unfolded
 from .tracking import is_tracked
 from .transform import uncompiled
 
@@ -36,7 +39,7 @@ class Seen:
 
 
 def _is_same(x: Any, y: Any) -> bool:
-    return bool(x.dtype == y.dtype and x.equal(y) if isinstance(x, Tensor) else x == y)
+    return bool(x.dtype == y.dtype and x.equal(innermost(y)) if isinstance(x, Tensor) else x == y)
 
 
 def versions(tensors: list[Tensor]) -> list[int]:
@@ -50,21 +53,35 @@ class Watch(TorchFunctionMode):
 
     @opaque
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs) if kwargs else func(*args)
-        if func in FACTORIZATIONS and self.seen is None:
-            self.seen = _look(func, args, kwargs or {}, result)
-        return result
+        kwargs = kwargs or {}
+        if func in FACTORIZATIONS:
+            return _factorize(self, func, args, kwargs)
+        if func in NORMS and is_spectral_norm(func, args, kwargs):
+            with self:
+                return unfolded(func, *args, **kwargs)
+        return func(*args, **kwargs)
 
 
 @uncompiled
+def _factorize(watch: Watch, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    # Forward mode warns of a tie at once, although these tangents are about to be replaced.
+    held: list[str] = []
+    outer, muted.held = muted.held, held
+    try:
+        result = func(*args, **kwargs)
+    finally:
+        muted.held = outer
+    watch.seen = watch.seen or _look(func, args, kwargs, result)
+    for message in () if watch.seen else held:  # of a tie with a value that a subset leaves out
+        warn(message, TieWarning)
+    return result
+
+
 def _look(func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Seen | None:
     singular, only_values = FACTORIZATIONS[func]
     w = result[singular and not only_values] if isinstance(result, tuple) else result
     while isinstance(w, Taylor):
         w = w.coefficients[0]
-    if not (w.requires_grad or is_tracked(w)):
-        return None
-    if singular:
-        w = tie_policy.singular_spectrum(w.detach(), operands(args, kwargs)[0])
-    tied = tie_policy.FIRST_ORDER.sees_tie(w, kwargs.get("rtol"))
-    return Seen(func, args, kwargs, result) if tied else None
+    values = tie_policy.singular_spectrum(w.detach(), operands(args, kwargs)[0]) if singular else w
+    tied = tie_policy.FIRST_ORDER.sees_tie(values, kwargs.get("rtol"))
+    return Seen(func, args, kwargs, result) if tied and is_tracked(w) else None

@@ -24,6 +24,8 @@ class TieWarning(UserWarning):
 class _Muted(threading.local):
     on = False  # in a rerun along a direction of our own, which need not be symmetric
 
+    held: list[str] | None = None  # if set, it gets the warnings of ties
+
 
 muted = _Muted()
 
@@ -95,6 +97,9 @@ def where(failed: Tensor) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line, however many frames of ours and torch's lie between."""
+    if muted.held is not None and category is TieWarning:
+        muted.held.append(message)
+        return
     if muted.on and category is not TieWarning:
         return
     level = 1

@@ -7,4 +7,6 @@
 | `bridge.py` | Gives those layers the derivatives of a rule that is no operator of torch. |
 | `custom.py` | Follows the forward pass of a custom Function, or its backward rule. |
 | `passes.py` | Runs either pass on polynomials. |
+| `patches.py` | Lets `entry.py` answer for torch's classes. |
+| `unfolding.py` | Shows `tie_safe` the operators inside TorchScript and inside a matrix norm. |
 """

@@ -22,10 +22,12 @@ from ..._engine.levels import Level
 from ..._engine.table import RULES, unfollowed
 from ..._engine.value import Taylor, map_tensors, polynomials_in, series
 from ..._runtime import torch_private as private
-from . import bridge, lowering, passes
+from ..substitution import substituting
+from . import bridge, lowering, passes, unfolding
 from .custom import Application
 from .lowering import Lowered, Session
 from .passes import Context, among, fresh, has_setup, is_number, own
+from .patches import Patch
 
 _MARKING = {Tensor.requires_grad_, Tensor.requires_grad.__set__}  # type: ignore[attr-defined]
 _OWN_FIELDS = {"needs_input_grad", "saved_tensors", "dirty_tensors", "non_differentiable"}
@@ -65,14 +67,15 @@ def _listener() -> Listener | None:
     return next((x for x in reversed(private.function_modes()) if isinstance(x, Listener)), None)
 
 
-def enter(f: Callable[..., Any], *args: Any) -> Any:
+def enter(f: Callable[..., Any], *args: Any, may_lower: bool = True) -> Any:
     """`f(*args)`, for the user's function of the run that is open."""
     listener = _listener()
     if listener is None:  # the caller has switched torch's function modes off
         return f(*args)
     listener.entered = True
-    with _hooks:
-        return Session(listener.level, bridge.call).call(f, args) if listener.lowers else f(*args)
+    with _functions, scripts:
+        lowers = may_lower and listener.lowers
+        return Session(listener.level, bridge.call).call(f, args) if lowers else f(*args)
 
 
 # Custom Functions
@@ -109,6 +112,7 @@ def _series_of(function: type, args: Sequence[Any], wanted: Sequence[bool] = ())
             torch.set_grad_enabled(records),
             private.set_forward_grad_enabled(True),
             level.apart(),
+            substituting(None),
         ):
             if function in RULES:
                 result = RULES[function](*args)
@@ -230,45 +234,29 @@ def _no_rule(*_: Any) -> NoReturn:
 
 def _script(script: Any, /, *args: Any, **kwargs: Any) -> Any:
     session = lowering.current.session
-    leaves = private.tree_leaves((args, kwargs))
-    found = polynomials_in(leaves)
+    if session is None and unfolding.is_wanted(script):
+        return unfolding.unfolded(_afresh(script, args, kwargs))
+    found = polynomials_in(private.tree_leaves((args, kwargs)))
     if found and (session is None or any(x._level.rank > session.level.rank for x in found)):
         raise unfollowed("TorchScript", found)
     if session is None:
-        return _hooks.calls[type(script)](script, *args, **kwargs)
+        return scripts.originals[type(script)](script, *args, **kwargs)
     args, kwargs = private.tree_map(
         lambda x: session.hide(x) if isinstance(x, Tensor) else x, (args, kwargs)
     )
-    # The script's own executor may have learned to detach its inputs, or to read their memory.
+    return _afresh(script, args, kwargs)()
+
+
+def _afresh(script: Any, args: Any, kwargs: dict[str, Any]) -> Callable[[], Any]:
+    """The script's own executor may have learned to detach its inputs, or to read their memory."""
     script, values = private.fresh_script(script, args, kwargs)
-    with torch.jit.optimized_execution(False):
-        return _hooks.calls[type(script)](script, *values)
+
+    def run() -> Any:
+        with torch.jit.optimized_execution(False):
+            return scripts.originals[type(script)](script, *values)
+
+    return run
 
 
-class _Hooks:
-    """In place for as long as any thread is inside."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.originals: dict[type, Any] = {}
-        self.calls: dict[type, Any] = {}  # the same, as functions
-
-    def __enter__(self) -> None:
-        with self.lock:
-            self.users += 1
-            if self.users == 1:
-                FunctionMeta.__getattribute__ = _attribute  # type: ignore[method-assign, assignment]
-                for kind in private.SCRIPTS:
-                    self.originals[kind], self.calls[kind] = vars(kind)["__call__"], kind.__call__
-                    kind.__call__ = _script
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                del FunctionMeta.__getattribute__
-                for kind, original in self.originals.items():
-                    kind.__call__ = original  # type: ignore[method-assign]
-
-
-_hooks = _Hooks()
+_functions = Patch([FunctionMeta], "__getattribute__", _attribute)
+scripts = Patch(private.SCRIPTS, "__call__", _script)
