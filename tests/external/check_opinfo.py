@@ -47,11 +47,6 @@ NOT_COMPARABLE = {
     "linalg.norm.subgradients_at_zero": "jet gives the series for t > 0",
     "special.i1e": "its second derivative jumps at 0, which the samples contain",
 }
-FAILING_INSIDE = {
-    "special.i1": "torch's formula divides by x, which loses the series at and near 0",
-    "nn.functional.dropout2d": "bernoulli_ with its default p raises",
-    "nn.functional.feature_alpha_dropout.with_train": "bernoulli_ with its default p raises",
-}
 
 
 def is_series(y):
@@ -145,8 +140,6 @@ def test_gradient_inside(name):
     """Where autograd inside the function runs, it has the series that `pullback` finds."""
     if name in WITHOUT_RULE:
         pytest.skip("it has no rule")
-    if name in FAILING_INSIDE:
-        pytest.xfail(FAILING_INSIDE[name])
     for f, point in calls(name)[: max(SAMPLES // 2, 1)]:
         weights = [torch.randn_like(y) for y in f(*point)]
 

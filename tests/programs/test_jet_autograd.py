@@ -280,3 +280,26 @@ def test_torch_is_left_as_it_was():
     with pytest.raises(ZeroDivisionError):
         jet(lambda x: forces(x) + 1 / 0, torch.ones(2, 3))
     assert [dict(vars(kind)) for kind in kinds] == before
+
+
+@pytest.mark.parametrize("offset", [0, 1e-9])
+def test_gradients_whose_formula_in_torch_divides_by_zero(offset):
+    def series(f, x, v):
+        return jet(lambda x: slope(f(x), x), taylor(x + offset * v, v, order=2))
+
+    zero, one = torch.zeros(()), torch.ones(())
+    assert_close(series(torch.special.i1, zero, one), torch.tensor([1 / 2, 0, 3 / 16]))
+    assert_close(series(torch.sinc, zero, one), torch.tensor([0, -(torch.pi**2) / 3, 0]))
+    cofactors = series(torch.linalg.det, torch.diag(torch.tensor([2.0, 0, 0])), torch.eye(3))
+    assert_close(cofactors, torch.tensor([[0.0, 0, 0], [0, 2, 2], [1, 1, 1]]).diag_embed())
+    with pytest.warns(UserWarning, match="divides by what may vanish"):
+        series(lambda x: x.clone().sinc_(), zero, one)
+
+
+def test_an_in_place_operator_with_a_default_of_its_own():
+    def f(x):
+        return slope(F.dropout2d(x**3), x)
+
+    X = taylor(torch.ones(1, 16, 1, 1), torch.ones(1, 16, 1, 1), order=2)
+    Y = jet(f, X).view(3, 16).T
+    assert {tuple(row) for row in Y.tolist()} == {(0, 0, 0), (6, 12, 6)}

@@ -48,6 +48,14 @@ def functional_form(op: OpOverload) -> OpOverload | None:
     return None
 
 
+def with_defaults(op: OpOverload, functional: OpOverload, args: Any) -> Any:
+    """The arguments of an in-place `op`, with the defaults that its functional form lacks."""
+    pairs = zip(private.schema(op).arguments, private.schema(functional).arguments, strict=True)
+    rest = list(pairs)[len(args) :]
+    lacking = (x for x, y in rest if not (y.kwarg_only or y.has_default_value()))
+    return *args, *(x.default_value for x in lacking)
+
+
 def own_result(op: OpOverload, args: Any, kwargs: dict[str, Any], result: Any) -> Taylor:
     """`result` without any tie to the arguments, in the layout that torch would give it."""
     strides = None

@@ -15,7 +15,15 @@ from torch import Tensor
 
 from .._runtime import torch_private as private
 from .._runtime.torch_private import OpOverload
-from .aliasing import assign, functional_form, has_tag, own_result, reshape_in_place, view_result
+from .aliasing import (
+    assign,
+    functional_form,
+    has_tag,
+    own_result,
+    reshape_in_place,
+    view_result,
+    with_defaults,
+)
 from .cells import Cell
 from .levels import current
 from .table import MissingRule, find_rule, missing_rule, take_shortcut, unfollowed
@@ -98,6 +106,7 @@ def run_operator(op: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
                 return _constant_result(op, args, op(*plain_args, **plain_kwargs))
             plain_args = on_one_device(functional or op, plain_args)
             if functional is not None:
+                plain_args = with_defaults(op, functional, plain_args)
                 # An in-place operator under no_grad leaves its target in the graph.
                 with torch.set_grad_enabled(torch.is_grad_enabled() or plain_args[0].requires_grad):
                     result = take_shortcut(functional, plain_args, plain_kwargs)

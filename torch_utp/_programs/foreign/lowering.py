@@ -24,7 +24,7 @@ from ..._engine import levels
 from ..._engine.aliasing import functional_form, has_tag, reshape_in_place
 from ..._engine.levels import Level, anywhere, innermost
 from ..._engine.operators import unfused
-from ..._engine.table import RULES, unfollowed
+from ..._engine.table import RULES, aten, unfollowed
 from ..._engine.value import Taylor, is_inexact, map_tensors, polynomials_in, series, varies
 from ..._runtime import torch_private as private
 from ..._runtime.report import warn
@@ -33,7 +33,23 @@ from ..tracking import is_tracked
 
 _aten = torch.ops.aten
 _MAGNITUDES = {_aten.abs.default, _aten.linalg_vector_norm.default}
+# torch's derivatives of these divide by what may vanish, and mend only the value at t = 0.
+_BRIDGED = {
+    *(torch.special.i1, torch.special.i1e, torch.special.sinc, torch.sinc, Tensor.sinc),
+    *(torch.linalg.det, torch.det, Tensor.det),
+}
+_DIVIDING = aten("special_i1 special_i1e sinc sinc_ _linalg_det")
 _GET_DATA = Tensor.data.__get__  # type: ignore[attr-defined]
+
+_KINK = (
+    "abs or a norm that is zero at t = 0. torch's formula gives zero there, so the series of that "
+    "gradient may be wrong. Write x.square().sum() for a squared norm, or nest "
+    "torch_utp.derivative."
+)
+_DIVISION = (
+    "{}, in place or in TorchScript. torch's formula divides by what may vanish, and near there "
+    "the series of that gradient is wrong. Call it from Python, and out of place."
+)
 
 
 class Lowered(Tensor):
@@ -88,7 +104,9 @@ class Session:
         self.layers: list[Any] = []  # the caller's transforms
         self.hidden: dict[int, tuple[Tensor, Tensor]] = {}  # holding a tensor keeps its id in use
         self.detached: list[Tensor] = []
-        self.kinked = False  # whether a magnitude has left zero
+        self.doubt: str | None = (
+            None  # why torch's formula for a gradient may not hold beyond t = 0
+        )
         self.closed = self.is_below = self.in_backward = False
 
     def call(self, f: Callable[..., Any], args: Any) -> Any:
@@ -220,7 +238,10 @@ class Session:
                 result = Taylor(series(result.zero_(), contents[0]._cell.count))
             if op in _MAGNITUDES and varies(result):
                 Y = result.coefficients
-                self.kinked |= anywhere((Y[0] == 0) & (Y[1:] != 0).any(0))
+                if anywhere((Y[0] == 0) & (Y[1:] != 0).any(0)):
+                    self.doubt = _KINK
+            if op.overloadpacket in _DIVIDING and varies(contents[0]):
+                self.doubt = _DIVISION.format(op.overloadpacket.__name__.strip("_"))
         given = {id(self.content(x)): x for x in tensors_in(args, kwargs)} if is_mutable else {}
         result = map_tensors(lambda y: given[id(y)] if id(y) in given else self.result(y), result)
         if op is _aten.detach.default and type(contents[0]) is Taylor:
@@ -332,7 +353,9 @@ class _Functions(TorchFunctionMode):
         kwargs = {name: map_tensors(session.hide, x) for name, x in kwargs.items()}
         if func == _GET_DATA:
             func = Tensor.detach
-        elif func in RULES and not isinstance(func, (OpOverload, OpOverloadPacket)):
+        elif func in _BRIDGED or (
+            func in RULES and not isinstance(func, (OpOverload, OpOverloadPacket))
+        ):
             found = tensors_in(args, kwargs)
             if not polynomials_in(found) and any(session.owns(innermost(x)) for x in found):
                 func = partial(session.bridge, session, func)
@@ -342,13 +365,9 @@ class _Functions(TorchFunctionMode):
             func, args = args[0].apply, args[1:]
         elif func is torch.lstm:
             func = partial(unfused, func)
-        if func is torch.autograd.grad and session.kinked:
-            session.kinked = False
-            warn(
-                "torch_utp: the function takes a gradient after abs or a norm that is zero at "
-                "t = 0. torch's formula gives zero there, so the series of that gradient may be "
-                "wrong. Write x.square().sum() for a squared norm, or nest torch_utp.derivative."
-            )
+        if func is torch.autograd.grad and (doubt := session.doubt):
+            session.doubt = None
+            warn(f"torch_utp: the function takes a gradient after {doubt}")
         before = session.in_backward
         session.in_backward = before or func is torch.autograd.grad
         if func is torch.autograd.grad and not kwargs.get("create_graph"):
