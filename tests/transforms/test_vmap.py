@@ -103,3 +103,23 @@ def test_empty_batches(name):
     assert torch.vmap(first)(none).shape == (0, *like.shape)
     empty = torch.zeros(3, 2, 0, *case.shape, dtype=case.dtype)
     assert torch.vmap(torch.func.grad(lambda A: first(A).real.sum()))(empty).shape == empty.shape
+
+
+def test_many_points_that_share_a_few_directions(dtype):
+    """The directions go outermost, and each gets a launch of its own instead of a copy."""
+    A, E = torch.randn(1000, 2, 3, 3, dtype=dtype), torch.randn(4, 2, 3, 3, dtype=dtype)
+
+    def f(A, E):
+        S = torch_utp.matmul(A.mT, E)
+        _, pull = torch.func.vjp(lambda A: torch_utp.eigh(A + A.mT), A)
+        (gradient,) = pull(torch_utp.return_types.Eigh(S[:, 0], S))
+        return S, gradient, *torch_utp.eigh_ex(S + S.mT), *torch_utp.qr_ex(S)
+
+    A[7, 0] = torch.diag(torch.tensor([1.0, 2, 0]))  # so one row of items lacks rank
+    nested = torch.func.vmap(torch.func.vmap(f, (None, 0)), (0, None))(A, E)
+    assert (
+        nested[0].stride(1) > nested[0].stride(0) and nested[-1].nonzero()[:, 0].tolist() == [7] * 4
+    )
+    for k in range(4):
+        expected = torch.func.vmap(f, (0, None))(A, E[k])
+        torch.testing.assert_close([Y[:, k] for Y in nested], list(expected), equal_nan=True)

@@ -59,7 +59,7 @@ class Rewinder:
                 if id(module) not in self.saved:
                     buffers = [
                         (name, buffer, innermost(buffer).detach().clone())
-                        for name, buffer in module.named_buffers(recurse=False)
+                        for name, buffer in private.buffers_of(module).items()
                         if type(buffer) is Tensor and buffer.layout == torch.strided
                     ]
                     self.saved[id(module)] = module, buffers

@@ -26,27 +26,41 @@ from .rules.factorizations import _phases
 
 _RESULTS: Any = torch.return_types
 _REAL = torch.float32, torch.float64
-_TINY = 400  # multiplications in a product, below which torch has a plain loop
+_TINY = 1000  # multiplications in a product, below which torch is slow on a batch
 _MANY = 2**14  # entries of a factor, which repay the call of our operator
 
 
 def _times(A: Tensor, B: Tensor) -> Tensor:
     """`A @ B`, on our kernel for many tiny matrices."""
-    if not (A.is_cpu and A.dtype in _REAL and A.ndim > 1 and B.ndim > 1):
+    if not (A.ndim > 1 and B.ndim > 1 and A.dtype == B.dtype and A.shape[-1] == B.shape[-2]):
         return A @ B
-    (M, K), (rows, N) = A.shape[-2:], B.shape[-2:]
-    if not 0 < M * K * N < _TINY or rows != K or B.dtype != A.dtype or private.autocast_enabled():
+    if not (0 < A.shape[-2:].numel() * B.shape[-1] < _TINY and (_has_many(A) or _has_many(B))):
         return A @ B
     a, b = private.visible(A), private.visible(B)
-    if a is None or b is None or min(a.ndim, b.ndim) < 3 or max(a.numel(), b.numel()) < _MANY:
-        return A @ B
+    return A @ B if a is None or b is None or min(a.ndim, b.ndim) < 3 else _own_product(A, B)
+
+
+def _has_many(X: Tensor) -> bool:
+    if not (X.is_cpu and X.dtype in _REAL) or private.autocast_enabled():
+        return False
+    return (whole := private.visible(X)) is not None and whole.numel() >= _MANY
+
+
+def _own_product(A: Tensor, B: Tensor) -> Tensor:
     if A.shape[:-2] != B.shape[:-2]:
         batch = torch.broadcast_tensors(A[..., 0, 0], B[..., 0, 0])[0].shape
-        A, B = A.expand(*batch, M, K), B.expand(*batch, K, N)
+        A, B = A.expand(*batch, *A.shape[-2:]), B.expand(*batch, *B.shape[-2:])
     return product(A.unsqueeze(0), B.unsqueeze(0)).squeeze(0)
 
 
 on_terms("matmul.default", "matmul")(lambda a, b: product_of(_times, a, b))
+
+
+def _column_sums(X: Tensor) -> Tensor:
+    """torch's sum over a short axis is slow, and so is what follows in the layout it leaves."""
+    if X.shape[-2:].numel() >= _TINY or not _has_many(X):
+        return X.sum(-2)
+    return _own_product(torch.ones(1, X.shape[-2], dtype=X.dtype, device=X.device), X).squeeze(-2)
 
 
 def _can_share(A: Terms) -> bool:
@@ -116,7 +130,8 @@ def _eigh(args: tuple[Any, ...], kwargs: dict[str, Any], vectors: bool) -> list[
 
     def read(X: Tensor) -> Tensor:
         """Its symmetric part is the matrix, with the derivatives of `rules/triangles.py`."""
-        return with_value(X.where(X.isfinite(), 0), X.detach().where(weights > 0, 0) * weights)
+        finite = X.where(X.isfinite(), 0) if anywhere(~X.isfinite()) else X
+        return with_value(finite, X.detach().where(weights > 0, 0) * weights)
 
     T0 = read(A.value)
     rest = [X if current.level.records else read(X) for X in A[1:] if X is not None]
@@ -126,7 +141,7 @@ def _eigh(args: tuple[Any, ...], kwargs: dict[str, Any], vectors: bool) -> list[
     w, V = w.squeeze(0), V.squeeze(0)
     tie_policy.notice(w, None, vectors)
     if not vectors and len(A) == 2:
-        return [from_terms(Terms((w, (_times(rest[0], V) * V).sum(-2))))]
+        return [from_terms(Terms((w, _column_sums(_times(rest[0], V) * V))))]
     if vectors:
         V = V * _phases(V, torch.linalg.eigh(A.value.detach(), UPLO).eigenvectors)
     C1, *C2 = (hermitian(_times(_times(V.mT, T), V)) for T in rest)

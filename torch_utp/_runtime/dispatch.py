@@ -65,6 +65,9 @@ def register(operator: _Computes[_P, _R]) -> Callable[_P, _R]:
             _probe()
         if _direct(args):
             return cls.differentiable(*args) if _tracked(args) else compute(*args)
+        is_watched = has_torch_function(args) or torch.compiler.is_compiling()
+        if not is_watched and (vmap := private.top_vmap()):
+            return _through_vmap(cls, call, args, *vmap)
         return op(*args)
 
     _library.impl(name, _kernel(compute), "CompositeExplicitAutograd")
@@ -72,6 +75,24 @@ def register(operator: _Computes[_P, _R]) -> Callable[_P, _R]:
     torch.library.register_vmap(op, cls.vmap, lib=_library)
     torch.library.register_fake(op, cls.fake, lib=_library)
     return cast("Callable[_P, _R]", call)
+
+
+def _through_vmap(cls: Any, call: Callable[..., Any], args: Any, level: int, size: int) -> Any:
+    """What the dispatcher would do with the batching rule, in a third of the time."""
+    if any(isinstance(X, Tensor) and not -1 <= private.transform_level(X) <= level for X in args):
+        return cls.op(*args)  # which takes off the wrappers of transforms that have ended
+    pairs = [private.unwrap_batch(X, level) if isinstance(X, Tensor) else (X, None) for X in args]
+    contents, in_dims = zip(*pairs, strict=True)
+    layer = private.pop_layer()
+    try:
+        if all(axis is None for axis in in_dims):
+            return call(*args)
+        results, axes = cls.over_batch(call, size, in_dims, contents)
+    finally:
+        private.push_layer(layer)
+    if isinstance(results, Tensor):
+        return private.wrap_batch(results, axes, level)
+    return tuple(private.wrap_batch(Y, axis, level) for Y, axis in zip(results, axes, strict=True))
 
 
 def record(function: Any, args: Sequence[Any]) -> Any:

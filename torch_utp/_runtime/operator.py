@@ -84,20 +84,49 @@ class Operator(private.Function):
 
     @classmethod
     def vmap(cls, info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:
+        return cls.over_batch(cls.op, info.batch_size, in_dims, args)
+
+    @classmethod
+    def over_batch(
+        cls, call: Callable[..., Any], size: int, in_dims: Sequence[int | None], args: Sequence[Any]
+    ) -> tuple[Any, Any]:
+        """The results of ``call`` with one more axis in the batch, and where they have it."""
+        shift = _goes_second(args, in_dims, size)
+
         def into_batch(X: Any, axis: int | None) -> Any:
             if not isinstance(X, Tensor):
                 return X
             if axis is None:
-                return X.unsqueeze(1).expand(-1, info.batch_size, *X.shape[1:])
-            return X.movedim(axis, 1)
+                sizes = *X.shape[: 1 + shift], size, *X.shape[1 + shift :]
+                return X.unsqueeze(1 + shift).expand(sizes)
+            return X.movedim(axis, 1 + shift)
 
-        results = cls.op(*map(into_batch, args, in_dims))
-        return results, cls.batch_axes[0] if isinstance(results, Tensor) else cls.batch_axes
+        results = call(*map(into_batch, args, in_dims))
+        axes = tuple(axis + shift for axis in cls.batch_axes)
+        return results, axes[0] if isinstance(results, Tensor) else axes
 
     @classmethod
     def differentiable(cls, *args: Any) -> Any:
         """The call to make when a derivative may be taken."""
         return record(cls.function, args)
+
+
+def _goes_second(args: Sequence[Any], in_dims: Sequence[int | None], size: int) -> int:
+    """1 if the axis of a `vmap` belongs behind the first one of the batch, and otherwise 0.
+
+    That first axis is often a few directions, which share some operands. With it outermost, they
+    are copied in long runs, and so is what torch later broadcasts against the results.
+    """
+    if args[0].ndim - (in_dims[0] is not None) < 4 or torch.compiler.is_compiling():
+        return 0
+    for X, axis in zip(args, in_dims, strict=True):
+        if isinstance(X, Tensor) and axis is not None:
+            first = 1 + (axis <= 1)
+            numbers = size, X.shape[first], X.stride(first), X.stride(axis)
+            is_known = all(type(number) is int for number in numbers)
+            if is_known and 1 < numbers[1] < size and not 0 < numbers[2] <= numbers[3]:
+                return 1
+    return 0
 
 
 class Fused(Operator):

@@ -86,6 +86,21 @@ transform_level = _find("_C._functorch.maybe_get_level")
 unwrap_batch = _find("_C._functorch._unwrap_batched")
 wrap_batch = _find("_C._functorch._add_batch_dim")
 
+_top_layer = _find("_C._functorch.peek_interpreter_stack")
+_VMAP = _find("_C._functorch.TransformType.Vmap")
+_as_vmap = _find("_C._functorch.CVmapInterpreterPtr")
+pop_layer = _find("_C._functorch.pop_dynamic_layer_stack")
+push_layer = _find("_C._functorch.push_dynamic_layer_stack")
+
+
+def top_vmap() -> tuple[int, int] | None:
+    """The level and the size of the batch, if an operator that is called now meets `vmap` first."""
+    layer = _top_layer()
+    if layer is None or layer.key() != _VMAP or is_excluded(_FRONT):
+        return None
+    return layer.level(), _as_vmap(layer).batchSize()
+
+
 # The dispatcher
 
 _key_set = _find("_C.DispatchKeySet")
@@ -93,6 +108,7 @@ _key = functools.partial(getattr, _find("_C.DispatchKey"))
 _exclude = _find("_C._SetExcludeDispatchKeyGuard")
 
 AUTOGRAD, CONJUGATE = _key("AutogradFunctionality"), _key("Conjugate")
+_FRONT, _BACK = _key("FuncTorchDynamicLayerFrontMode"), _key("FuncTorchDynamicLayerBackMode")
 _PLAIN = ("CPU", "AutogradCUDA", "AutocastCPU", "AutocastCUDA", "ADInplaceOrView", "BackendSelect")
 # The bits of a dispatch key set that only special tensors and modes have.
 _SPECIAL_BITS = ~functools.reduce(operator.or_, (_key_set(_key(k)).raw_repr() for k in _PLAIN))
@@ -111,6 +127,8 @@ profiler_enabled = _find("_C._autograd._profiler_enabled")
 def all_plain(args: Any) -> bool:
     """Whether the tensors are dense and ordinary, with no transform or dispatch mode about."""
     bits = included_keys().raw_repr()
+    if bits & _TRANSFORM_BITS and is_excluded(_FRONT) and is_excluded(_BACK):  # they are off
+        bits &= ~_TRANSFORM_BITS
     for X in args:
         if isinstance(X, Tensor):
             bits |= keys_of(X).raw_repr()
@@ -178,9 +196,27 @@ decompositions = _find("decomposition_table", "torch._decomp")
 
 tree_flatten = _find("tree_flatten", "torch.utils._pytree")
 tree_unflatten = _find("tree_unflatten", "torch.utils._pytree")
-tree_leaves = _find("tree_leaves", "torch.utils._pytree")
-tree_map = _find("tree_map", "torch.utils._pytree")
 tree_structure = _find("tree_structure", "torch.utils._pytree")
+_tree_leaves = _find("tree_leaves", "torch.utils._pytree")
+_tree_map = _find("tree_map", "torch.utils._pytree")
+
+
+def tree_leaves(tree: Any) -> list[Any]:
+    """Most trees are a tensor or a tuple of them, on which torch's own takes 20 times as long."""
+    if isinstance(tree, Tensor):
+        return [tree]
+    if type(tree) is tuple:
+        return [leaf for part in tree for leaf in tree_leaves(part)]
+    return list(_tree_leaves(tree))
+
+
+def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    if isinstance(tree, Tensor):
+        return function(tree, *others)
+    if type(tree) is tuple and not others:
+        return tuple([tree_map(function, part) for part in tree])
+    return _tree_map(function, tree, *others)
+
 
 CONJ = _find("ops.aten._conj")
 TO_COPY = _find("ops.aten._to_copy.default")
@@ -203,6 +239,7 @@ with_torch_function = _find("_C._EnableTorchFunction")
 without_torch_function = _find("_C.DisableTorchFunction")
 without_subclass_functions = _find("_C.DisableTorchFunctionSubclass")
 subclass_functions_enabled = _find("_C._is_torch_function_enabled")
+count_function_modes = _find("_C._len_torch_function_stack")
 without_torch_dispatch = _find("_C._DisableTorchDispatch")
 
 _COMPOSITE = _find("_C.DispatchKey.CompositeImplicitAutograd")
@@ -261,8 +298,6 @@ add_vmap_layer = _find("_C._functorch._vmap_increment_nesting")
 allows_marking = _find("_C._functorch.get_inplace_requires_grad_allowed")
 unwrap = _unwrap
 
-_pop_layer = _find("_C._functorch.pop_dynamic_layer_stack")
-_push_layer = _find("_C._functorch.push_dynamic_layer_stack")
 _batch_axis = _find("_C._functorch.maybe_get_bdim")
 _dispatch = functools.partial(_find, module="torch.utils._python_dispatch")
 _top_mode, _without_top_mode = map(
@@ -281,9 +316,9 @@ def was_dispatched() -> bool:
 
 def replace_layers(layers: list[Any]) -> list[Any]:
     """Make these the transforms of `torch.func` that are running, and return those that were."""
-    before = [_pop_layer() for _ in range(count_layers())][::-1]
+    before = [pop_layer() for _ in range(count_layers())][::-1]
     for layer in layers:
-        _push_layer(layer)
+        push_layer(layer)
     return before
 
 
@@ -355,6 +390,7 @@ def break_graph(reason: str) -> None:
 
 # Registering one in public takes a tenth of a small call.
 module_pre_hooks = _find("_global_forward_pre_hooks", "torch.nn.modules.module")
+buffers_of = operator.attrgetter("_buffers")
 TRACED_EIGH = _find("ops.aten._linalg_eigh.default")
 TRACED_SVD = _find("ops.aten._linalg_svd.default")
 next_node_number = _find("_C._autograd._get_sequence_nr")

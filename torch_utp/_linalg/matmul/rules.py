@@ -45,12 +45,25 @@ class Matmul(Operator):
             return None, None, None
         for_A, for_B = _TRANSPOSES[ctx.flipped]
         return (
-            _matmul(grad, B.mH, for_A) if ctx.needs_input_grad[0] else None,
-            _matmul(A.mH, grad, for_B) if ctx.needs_input_grad[1] else None,
+            _laid_out_like(A, grad, B.mH, for_A) if ctx.needs_input_grad[0] else None,
+            _laid_out_like(B, A.mH, grad, for_B) if ctx.needs_input_grad[1] else None,
             None,
         )
 
 
+def _laid_out_like(model: Tensor, A: Tensor, B: Tensor, flipped: int) -> Tensor:
+    """A B. The gradient of a transpose is added to another, which is slow in unlike layouts."""
+    step = model.stride(-2)
+    if type(step) is int and step == 1 and model.shape[-1] != 1:
+        return _matmul(B.mT, A.mT, _SWAPPED[flipped]).mT
+    return _matmul(A, B, flipped)
+
+
+_SWAPPED: dict[int, int] = {
+    Flipped.NONE: Flipped.NONE,
+    Flipped.LEFT: Flipped.RIGHT,
+    Flipped.RIGHT: Flipped.LEFT,
+}
 _TRANSPOSES = {
     Flipped.NONE: (Flipped.LEFT, Flipped.RIGHT),
     Flipped.LEFT: (Flipped.NONE, Flipped.LEFT),

@@ -72,6 +72,15 @@ def _with_dense_rows(X: Tensor, axes: int) -> tuple[Tensor, bool]:
     return X.resolve_neg(), False
 
 
+def _has_long_rows(operands: Sequence[Any]) -> bool:
+    """Whether a launch for each row of the batch is quicker than merging its two axes by a copy."""
+    first = operands[0]
+    rows, length = first.shape[1:3]
+    if rows == 1 or first.numel() < rows * 2**14 or first.is_complex():
+        return False
+    return any(X is not None and X.stride(1) != length * X.stride(2) for X in operands)
+
+
 class Compiled:
     """``launch(job, X)`` runs a job on the device of the tensor X."""
 
@@ -99,7 +108,12 @@ class Compiled:
         shape, dtype = first.shape, first.dtype
         outer, K = len(shape) - 2, K or shape[-1]
         _require(kernel, operands, shape, K)
-        fields: list[tuple[int, ...] | None] = []
+        rows, steps = 1, []
+        if outer == 3 and first.is_cpu and _has_long_rows(operands):
+            rows, outer, shape = shape[1], 2, shape[:1] + shape[2:]
+            steps = [0 if X is None else X.stride(1) * X.element_size() for X in operands]
+            operands = [X if X is None else X.select(1, 0) for X in operands]
+        fields: list[Any] = []
         copies, transposed, conjugated = [], 0, 0
         for place, X in enumerate(operands):
             if X is None:
@@ -129,8 +143,15 @@ class Compiled:
         sizes = is_double, math.prod(shape[1:-2]), shape[0], shape[-2], shape[-1], K
         status = 0 if info is None else info.data_ptr()
         counts = 0 if determined is None else determined.data_ptr()
-        job = (kernel, *sizes, fields, status, counts, option, rtol)
-        self.launch((*job, transposed, conjugated) if dtype.is_complex else job, first)
+        options = (option, rtol, transposed, conjugated) if dtype.is_complex else (option, rtol)
+        self.launch((kernel, *sizes, fields, status, counts, *options), first)
+        for _ in range(1, rows):
+            fields = [x and (x[0] + step, *x[1:]) for x, step in zip(fields, steps, strict=True)]
+            status, counts = (
+                status and status + 4 * shape[1],
+                counts and counts + 4 * shape[1] * shape[-1],
+            )
+            self.launch((kernel, *sizes, fields, status, counts, *options), first)
 
     def matmul(self, A: Tensor, B: Tensor, C: Tensor, flipped: int) -> None:
         places = () if flipped == Flipped.NONE else (0 if flipped == Flipped.LEFT else 1, 2)
