@@ -14,3 +14,17 @@ def run(
     threads: int,
     /,
 ) -> None: ...
+def pool(
+    equation: int,
+    a: float,
+    b: float,
+    c: float,
+    operands: list[int],
+    outer: int,
+    count: int,
+    row: int,
+    repeats: bool,
+    is_double: bool,
+    threads: int,
+    /,
+) -> None: ...

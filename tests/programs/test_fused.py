@@ -1,14 +1,18 @@
 """The compiled entrywise recurrences, against the plain ones in float64."""
 
+from functools import partial
+
 import pytest
 import torch
-from torch.func import vmap
+from torch.func import jacrev, vmap
+from torch.nn.functional import linear
 from torch.testing import assert_close
 
-from torch_utp import derivative, jet
-from torch_utp._engine.shortcuts import fused
+from torch_utp import derivative, jet, laplacian
+from torch_utp._engine import compiled
+from torch_utp._engine.shortcuts import arithmetic
 
-pytestmark = pytest.mark.skipif(not fused.AVAILABLE, reason="the module is not built")
+pytestmark = pytest.mark.skipif(not compiled.AVAILABLE, reason="the module is not built")
 
 FUNCTIONS = {
     **{name: getattr(torch, name) for name in ("exp", "sigmoid", "tanh", "tan", "sin", "cosh")},
@@ -21,14 +25,14 @@ FUNCTIONS = {
 def calls(monkeypatch, device):
     if device.type != "cpu":
         pytest.skip("the kernels are for the CPU")
-    found, kernel = [], fused._kernel
-    monkeypatch.setattr(fused, "_kernel", lambda *args: found.append(args) or kernel(*args))
+    found, kernel = [], compiled.module.run
+    monkeypatch.setattr(compiled.module, "run", lambda *args: found.append(args) or kernel(*args))
     return found
 
 
 def plainly(run):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fused, "AVAILABLE", False)
+        patch.setattr(compiled, "AVAILABLE", False)
         return run()
 
 
@@ -93,3 +97,29 @@ def test_threads_do_not_change_the_bits(calls):
     finally:
         torch.set_num_threads(before)
     assert calls[-1][-1] == 3
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("trains", [False, True])
+def test_laplacians(name, trains, dtype, monkeypatch, device):
+    if device.type != "cpu":
+        pytest.skip("the kernels are for the CPU")
+    calls, kernel = [], compiled.module.pool
+    monkeypatch.setattr(compiled.module, "pool", lambda *args: calls.append(1) or kernel(*args))
+    monkeypatch.setattr(arithmetic, "_LARGE", 100)
+    x, W = torch.rand(2, 3, 4), (torch.randn(37, 41) / 20).requires_grad_(trains)
+
+    def results(laplace, dtype):
+        def f(x):
+            first, second = W.to(dtype).split([4, 37], 1)
+            hidden = FUNCTIONS[name](linear(x, first, second[0]))
+            return FUNCTIONS[name](linear(hidden, second) + x.mean()).sum()
+
+        at = partial(laplace, f)
+        found = [at(x[0, 0].to(dtype)), vmap(vmap(at), 1)(x.to(dtype))]
+        return found + [torch.autograd.grad(y.square().sum(), W)[0] for y in found if trains]
+
+    expected = results(lambda f, x: jacrev(jacrev(f))(x).trace(), torch.float64)
+    for ours, theirs in zip(results(laplacian, dtype), expected, strict=True):
+        assert (ours - theirs).norm() <= 100 * torch.finfo(dtype).eps * theirs.norm()
+    assert calls

@@ -50,6 +50,7 @@ _OPERATORS = {
     )
     for home in (torch, Tensor)
 } | {torch.nn.functional.linear: torch.ops.aten.linear.default}
+_ONLY_TAYLOR = (Taylor,)
 _ASSIGNMENTS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__idiv__", "__ipow__"}
 
 
@@ -166,6 +167,8 @@ class Interceptor(TorchFunctionMode):
             if func is torch.as_tensor and isinstance(args[0], Taylor):
                 return _as_tensor(*args, **(kwargs or {}))
             _refuse(func, args)
+        if types == _ONLY_TAYLOR and not private.count_function_modes():  # as torch would go on
+            return run_function(func, args, kwargs or {})
         return func(*args, **(kwargs or {}))
 
 

@@ -102,7 +102,7 @@ def _laplacian(
     collapse = True
 
     def run(direction: Tensor, witness: Tensor | None) -> Any:
-        return along(f, x, direction, 2, witness, collapse=collapse)
+        return along(f, x, direction, 2, witness, rewind, collapse=collapse)
 
     def total() -> Any:
         result = None
@@ -213,9 +213,12 @@ def _rows(U: Tensor, start: int, stop: int) -> Tensor:
 
 
 def _unit_vectors(x: Tensor) -> Directions:
-    return lambda start, stop: _count_variables(
-        torch.arange(start, stop, device=x.device)[:, None], x
-    )
+    def rows(start: int, stop: int) -> Tensor:
+        units = torch.zeros(stop - start, x.numel(), dtype=x.dtype, device=x.device)
+        units.diagonal(start).fill_(1)
+        return units.view(-1, *x.shape)
+
+    return rows
 
 
 def _over_batch(run: Any, x: Any, v: Any, order: int, chunk_size: int | None) -> Any:

@@ -8,14 +8,24 @@ mean of term 2 over a batch of directions matters, that takes the mean before an
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 Term = Tensor | None
 Map = Callable[[Tensor], Tensor]
-Pool = Map | None
+
+
+class Mean(Protocol):
+    """The mean over a batch of directions."""
+
+    def __call__(self, x: Tensor) -> Tensor: ...
+
+    def of_product(self, a: Tensor, b: Tensor) -> Tensor: ...
+
+
+Pool = Mean | None
 
 
 class Terms(tuple[Term, ...]):
@@ -55,12 +65,12 @@ def _accumulated(
         if a is None or b is None:
             continue
         if total is None:
-            total = a * b if pool is None else pool(a * b)
+            total = a * b if pool is None else pool.of_product(a, b)
             total = total if weight == 1 else total * weight
         elif pool is None:
             total = torch.addcmul(total, a, b, value=weight)
         else:
-            total = torch.add(total, pool(a * b), alpha=weight)
+            total = torch.add(total, pool.of_product(a, b), alpha=weight)
     return total
 
 
@@ -196,8 +206,8 @@ def solve(equation: Equation, X: Terms, pool: Pool) -> Terms:
     curvature, weight = Y.value, equation.b if equation.kind == OSCILLATION else 1
     if equation.kind == RICCATI:
         curvature = equation.bend(Y.value) * U.value
-    top = _accumulated(_times(X[2], U.value), [(weight / 2, curvature, pool(X[1] * X[1]))])
-    return Terms((*Y, top))
+    squares = pool.of_product(X[1], X[1])
+    return Terms((*Y, _accumulated(_times(X[2], U.value), [(weight / 2, curvature, squares)])))
 
 
 def lift(equation: Equation, X: Terms, slopes: int) -> tuple[Terms, Terms]:

@@ -27,6 +27,19 @@ struct Series {
   UTP_INLINE const T& operator[](int k) const { return terms[k]; }
 };
 
+// u[0], where it follows from y[0].
+template <class Real, class T>
+UTP_INLINE T first_slope(Equation equation, Real a, Real b, Real c, const T& y) {
+  return equation == Equation::RICCATI ? c + (a + b * y) * y : y;
+}
+
+// f''(x) / 2.
+template <class Real, class T>
+UTP_INLINE T half_curvature(Equation equation, Real a, Real b, const T& y, const T& u) {
+  if (equation == Equation::RICCATI) return (a / 2 + b * y) * u;
+  return (equation == Equation::OSCILLATION ? b / 2 : Real(0.5)) * y;
+}
+
 // Term k of the integral of u x'.
 template <class Real, class T>
 UTP_INLINE void integrate(int k, const Series<T>& x, const Series<T>& u, T& term) {

@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._runtime import torch_private as private
+from ..._runtime.dispatch import is_bare
+from ..._runtime.memory import new
 from ..._series import terms as series
 from ..._series.terms import Equation, Terms
+from ..levels import current
 from . import fused
 from .spellings import on_terms, pool
+
+_LARGE = 2**16  # entries of a result whose page faults would show
 
 
 def _is_dense(x: Any) -> bool:
@@ -191,5 +197,27 @@ def _linear(x: Any, weight: Any, bias: Any = None) -> Terms | None:
         return y if y is None or bias is None else add(y, bias)
     if not _is_dense(weight):
         return None
-    rest = Terms(x[1:]).map(lambda term: F.linear(term, weight))
-    return Terms((F.linear(x.value, weight, bias), *rest))
+    is_layer = (
+        current.level.sharing and _is_plain(weight, 2) and (bias is None or _is_plain(bias, 1))
+    )
+    linear = _linear_on_batches if is_layer else F.linear
+    rest = Terms(x[1:]).map(lambda term: linear(term, weight, None))
+    return Terms((linear(x.value, weight, bias), *rest))
+
+
+def _is_plain(x: Tensor, ndim: int) -> bool:
+    return type(x) in (Tensor, torch.nn.Parameter) and x.ndim == ndim and not private.is_wrapped(x)
+
+
+def _linear_on_batches(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """One product for all items of the `vmap`s, which would take it apart into several calls."""
+    if (level := private.transform_level(x)) == -1:
+        with private.without_transforms():
+            is_large = bias is None and x.numel() >= _LARGE and x.is_contiguous()
+            if not (is_large and is_bare(x) and is_bare(weight.view_as(weight))):
+                return F.linear(x, weight, bias)
+            return torch.matmul(x, weight.T, out=new(x, *x.shape[:-1], len(weight)))
+    whole, axis = private.unwrap_batch(x, level)
+    if axis is None or axis >= x.ndim:
+        return F.linear(x, weight, bias)
+    return cast("Tensor", private.wrap_batch(_linear_on_batches(whole, weight, bias), axis, level))

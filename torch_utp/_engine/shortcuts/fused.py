@@ -5,6 +5,7 @@ serve: on other devices, in a trace, in forward mode, and under `torch.func` bey
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,24 +13,25 @@ from torch import Tensor
 
 from ..._runtime import torch_private as private
 from ..._runtime.backends import cpu
-from ..._runtime.dispatch import record
 from ..._series import terms as series
 from ..._series.terms import Equation, Pool, Term, Terms
-
-try:
-    from ..._entrywise import run as _kernel
-except ImportError:
-    AVAILABLE = False
-else:
-    AVAILABLE = True
+from .. import compiled
+from ..compiled import are_plain
+from ..sharing import Sharing
 
 _FEWEST_TERMS = 3  # below, torch's own operators take no more passes
 _PRODUCT = Equation(-1, torch.clone)
-_REAL = torch.float32, torch.float64
 
 
 def solve(equation: Equation, X: Terms, pool: Pool) -> Terms:
-    fused = _fused(equation, X) if pool is None and _is_long(X) else None
+    fused: Sequence[Tensor] | None
+    if not _is_long(X):
+        fused = None
+    elif isinstance(pool, Sharing):
+        value, slope, *top = (x for x in X if x is not None)
+        fused = pool.beneath(partial(compiled.collapse, equation), [slope], [value, *top])
+    else:
+        fused = _fused(equation, X)
     return series.solve(equation, X, pool) if fused is None else Terms(fused)
 
 
@@ -47,7 +49,7 @@ def square(X: Terms, pool: Pool) -> Terms:
 
 
 def _is_long(X: Terms) -> bool:
-    return AVAILABLE and len(X) >= _FEWEST_TERMS and X[1] is not None
+    return compiled.AVAILABLE and len(X) >= _FEWEST_TERMS and X[1] is not None
 
 
 def _is_full(X: Terms, Y: Terms) -> bool:
@@ -59,12 +61,9 @@ def _fused(equation: Equation, terms: Sequence[Term]) -> Sequence[Tensor] | None
     """The result, with each `vmap` as one more axis. None if the kernels cannot give it."""
     level = max(private.transform_level(x) for x in terms if x is not None)
     if level == -1:
-        if private.in_dual_level() or not _are_plain(terms):
+        if private.in_dual_level() or not are_plain(terms):
             return None
-        if not private.transforms_active():
-            return _Step.apply(equation, *terms)
-        with private.without_transforms():
-            return record(_Step, (equation, *terms))
+        return compiled.apply(_Step, equation, *terms)
     parts = [(None, None) if x is None else private.unwrap_batch(x, level) for x in terms]
     value, axis = parts[0]
     if value is None or axis is None:  # another transform, or directions that share their value
@@ -75,18 +74,6 @@ def _fused(equation: Equation, terms: Sequence[Term]) -> Sequence[Tensor] | None
     ]
     fused = _fused(equation, whole)
     return None if fused is None else [private.wrap_batch(y, 0, level) for y in fused]
-
-
-def _are_plain(terms: Sequence[Term]) -> bool:
-    """Whether the kernels may read them as arrays of one length and type."""
-    first, *rest = [x for x in terms if x is not None]
-    dtype, shape = first.dtype, first.shape
-    if not (dtype in _REAL and type(first) is Tensor and first.is_cpu):
-        return False
-    for x in rest:
-        if not (type(x) is Tensor and x.dtype is dtype and x.is_cpu and x.shape == shape):
-            return False
-    return all(private.visible(x) is x for x in (first, *rest))
 
 
 def _run(
@@ -102,7 +89,7 @@ def _run(
     kind, _, _, a, b, c = equation
     if size := like.nbytes:
         sizes = len(out), bool(bar), size, like.dtype is torch.float64
-        _kernel(kind, a, b, c, x, other, bar, out, *sizes, cpu._threads())
+        compiled.module.run(kind, a, b, c, x, other, bar, out, *sizes, cpu._threads())
     return results
 
 
@@ -129,7 +116,7 @@ class _Step(private.Function):
         X, other = saved[:D], saved[D:]
         top = max((k for k, bar in enumerate(bars) if bar is not None), default=-1)
         wanted = [need and k % D <= top for k, need in enumerate(ctx.needs_input_grad[1:])]
-        if torch.is_grad_enabled() or private.in_dual_level() or not _are_plain((*saved, *bars)):
+        if torch.is_grad_enabled() or private.in_dual_level() or not are_plain((*saved, *bars)):
             slopes = (other, X) if equation is _PRODUCT else series.lift(equation, Terms(X), D)[1:]
             return None, *(
                 series.correlate(bars, slopes[k // D], k % D) if is_wanted else None

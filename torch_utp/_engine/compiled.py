@@ -1,0 +1,94 @@
+"""The module of csrc/entrywise, what it may read, and its means over a batch of directions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._runtime import torch_private as private
+from .._runtime.backends import cpu
+from .._runtime.dispatch import record
+from .._runtime.memory import new
+from .._series.terms import Equation
+
+try:
+    from .. import _entrywise as module
+except ImportError:
+    AVAILABLE = False
+else:
+    AVAILABLE = True
+
+_REAL = torch.float32, torch.float64
+
+
+def are_plain(terms: Sequence[Tensor | None]) -> bool:
+    """Whether the kernels may read them as arrays of one length and type."""
+    first, *rest = [x for x in terms if x is not None]
+    dtype, shape = first.dtype, first.shape
+    if not (dtype in _REAL and type(first) is Tensor and first.is_cpu):
+        return False
+    for x in rest:
+        if not (type(x) is Tensor and x.dtype is dtype and x.is_cpu and x.shape == shape):
+            return False
+    return all(private.visible(x) is x for x in (first, *rest))
+
+
+def apply(function: Any, *args: Any) -> Any:
+    """A Function on plain tensors, beneath any transforms that are running."""
+    if not private.transforms_active():
+        return function.apply(*args)
+    with private.without_transforms():
+        return record(function, args)
+
+
+def mean_of_product(axis: int, a: Tensor, b: Tensor) -> list[Tensor] | None:
+    """`(a * b).mean(axis)` without the product in memory."""
+    if not (a.is_contiguous() and b.is_contiguous()):
+        return None
+    return [apply(_MeanOfProduct, a, b, axis)]
+
+
+def collapse(
+    equation: Equation, axis: int, x1: Tensor, x0: Tensor, x2: Tensor | None = None
+) -> list[Tensor] | None:
+    """`terms.solve` with a pool, in one pass over term 1, which has the directions at `axis`."""
+    if torch.is_grad_enabled() and private.any_requires_grad(x0, x1, x2):
+        return None
+    if not (
+        x1.is_contiguous() or (not any(x1.stride()[:axis]) and x1[(0,) * axis].is_contiguous())
+    ):
+        return None
+    y0 = equation.value(x0).contiguous()
+    u = equation.slope and equation.slope(x0, y0).contiguous()
+    x2 = x2 if x2 is None else x2.contiguous()
+    y1, y2 = new(x1, *x1.shape), torch.empty_like(y0)
+    _pool(axis, (x1, x1, y2, y0, u, x2, y1), equation)
+    return [y0, y1, y2]
+
+
+def _pool(axis: int, operands: Sequence[Any], equation: Equation | None = None) -> None:
+    """The operands are those of `Pooling` in csrc/entrywise."""
+    a, addresses = operands[0], [0 if x is None else x.data_ptr() for x in operands]
+    shape = a.shape
+    sizes = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]) * a.element_size()
+    options = not a.is_contiguous(), a.dtype is torch.float64, cpu._threads()
+    numbers = (equation.kind, equation.a, equation.b, equation.c) if equation else (0, 0, 0, 0)
+    module.pool(*numbers, addresses, *sizes, *options)
+
+
+class _MeanOfProduct(private.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor, axis: int) -> Tensor:
+        ctx.save_for_backward(a, b)
+        ctx.axis, ctx.is_square = axis, a is b
+        mean = a.new_empty(a.shape[:axis] + a.shape[axis + 1 :])
+        _pool(axis, (a, b, mean))
+        return mean
+
+    @staticmethod
+    def backward(ctx: Any, bar: Tensor) -> tuple[Tensor, Tensor | None, None]:
+        a, b = ctx.saved_tensors
+        weight = bar.unsqueeze(ctx.axis) / a.shape[ctx.axis]
+        return (2 * weight * a, None, None) if ctx.is_square else (weight * b, weight * a, None)
