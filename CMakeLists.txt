@@ -18,7 +18,7 @@ find_package(pybind11 CONFIG REQUIRED)
 
 # The kernels spell out their fused multiply-adds, so that every code path rounds alike.
 add_library(utp_options INTERFACE)
-# -O3 is slower to compile, and no faster to run.
+# -O3 is slower to compile, and no faster to run. -O1 saves a third of the wait, and costs up to 30%.
 target_compile_options(utp_options INTERFACE -O2 $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>)
 target_compile_options(utp_options INTERFACE -Wall -Wextra -ffp-contract=off -fno-math-errno
                                              -fno-trapping-math $<$<BOOL:${UTP_WERROR}>:-Werror>)
@@ -117,6 +117,7 @@ endforeach()
 add_library(utp_fallback INTERFACE)
 if(sets AND NOT UTP_FLAGS AND NOT UTP_SANITIZE)
   target_compile_options(utp_fallback INTERFACE -O1 $<$<CXX_COMPILER_ID:GNU>:-fno-peel-loops>)
+  target_compile_definitions(utp_fallback INTERFACE UTP_FALLBACK)
 endif()
 add_instruction_set(baseline utp_fallback)
 

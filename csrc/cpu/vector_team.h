@@ -47,11 +47,15 @@ struct VectorTeam : SerialTeam<T> {
   __attribute__((noinline, flatten)) void strips(int begin, int end, F f) const {
     if (begin >= end) return;
     int start = begin - unsigned(begin) % kGranule;
+#ifdef UTP_FALLBACK  // built for a short wait
+    while (start < end) start = strip<1>(start, begin, end, f);
+#else
     const unsigned odd = unsigned(end - start + kGranule - 1) / kGranule % 4;
     if (odd == 1) start = strip<1>(start, begin, end, f);
     if (odd == 2) start = strip<2>(start, begin, end, f);
     if (odd == 3) start = strip<3>(start, begin, end, f);
     while (start < end) start = strip<4>(start, begin, end, f);
+#endif
   }
 
   template <class F>

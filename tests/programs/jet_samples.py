@@ -128,6 +128,7 @@ _OTHERS = """
     U.expm(A); U.polar(x); U.spectral_projector(A + A.mT, 0, 2); L.matrix_exp(A)
     U.funm(A + A.mT, torch.sin); U.svd_funm(x, torch.tanh); U.low_rank(x, 1); U.nearest_rotation(G)
     L.solve(G, B); L.solve(G, u[:3]); L.solve_ex(G, B.mT, left=False); L.inv(G); L.det(A)
+    torch._linalg_det(G)[0]
     L.slogdet(G); L.slogdet(G + 1j); G.logdet(); L.cholesky(G); L.cholesky(G, upper=True)
     L.solve_triangular(G, B, upper=False); B.cholesky_solve(G); G.cholesky_inverse(upper=True)
     L.lstsq(x.T, u).solution; L.lstsq(x.T, y.T, driver="gels"); L.pinv(x); L.matrix_rank(x)

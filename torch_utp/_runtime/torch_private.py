@@ -44,7 +44,7 @@ class _Missing(type):
     def _refuse(cls, *args: Any, **kwargs: Any) -> NoReturn:
         raise IncompatibleTorch.because(f"{cls.__name__} is missing")
 
-    __call__ = __instancecheck__ = __getitem__ = _refuse
+    __call__ = __instancecheck__ = __getitem__ = __setitem__ = _refuse
 
 
 def _find(path: str, module: str = "torch") -> Any:
