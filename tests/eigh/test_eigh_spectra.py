@@ -215,6 +215,20 @@ def sweep(dtype):
     return (U @ A[:, None] @ U.mT).to(dtype), w[:, None]
 
 
+@pytest.mark.parametrize("D", [3, 4])
+def test_the_small_values_of_a_graded_series_are_not_taken_for_a_tie(backend, D):
+    scales = torch.logspace(0, -5, 6, dtype=torch.float64)
+    A = symmetric(torch.randn(D, 40, 6, 6, dtype=torch.float64))
+    A[0] = A[0] @ A[0] / 6 + torch.eye(6)
+    A = (scales[:, None] * A * scales).float()
+    w, _, _, determined = torch_utp.eigh_ex(A)
+    # The slope of log det needs no eigenvalues, and the least weighs in it as the greatest does.
+    balanced = A.double() / scales[:, None] / scales
+    slope = torch.linalg.solve(balanced[0], balanced[1]).diagonal(0, -2, -1).sum(-1)
+    assert (determined == D).all()
+    assert ((w[1] / w[0]).sum(-1).cpu() - slope.cpu()).abs().max() < 1e-2
+
+
 def test_the_papers_sweep_in_float32(backend):
     A, w = sweep(torch.float32)
     assert_within(torch_utp.eigvalsh(A), w, 1e-4)

@@ -93,6 +93,12 @@ struct Grouping {
       }
       const T bound = madd(size, moves, sizes[1]) * T(Limits::gap_rtol(n));
       failed[j] = select(determined[j] > all<T>(1) && off > bound, all<T>(1), failed[j]);
+      // A run that never splits may have been averaged, without a turn that the residual would
+      // show. In a graded series its gaps are small only beside the norm, not on their own scale.
+      if (j + 1 == n) return;
+      const T near = rounding[j] * T(Limits::kTrialRoundings * Limits::kNearRtol / Format<T>::kEps);
+      const Mask<T> stays = determined[j] == all<T>(0) && wide[j + 1] == wide[j];
+      failed[j] = select(stays && gap(j + 1) > near, all<T>(1), failed[j]);
     });
     const Range repeat = team.solo([&] {
       Range found = {0, 0};
