@@ -32,7 +32,7 @@ def are_plain(terms: Sequence[Tensor | None]) -> bool:
     for x in rest:
         if not (type(x) is Tensor and x.dtype is dtype and x.is_cpu and x.shape == shape):
             return False
-    return all(private.visible(x) is x for x in (first, *rest))
+    return private.all_plain(terms, beneath_transforms=True)
 
 
 def apply(function: Any, *args: Any) -> Any:

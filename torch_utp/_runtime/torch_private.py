@@ -124,10 +124,15 @@ without_autocast = _find("_C._DisableAutocast")
 profiler_enabled = _find("_C._autograd._profiler_enabled")
 
 
-def all_plain(args: Any) -> bool:
-    """Whether the tensors are dense and ordinary, with no transform or dispatch mode about."""
+def all_plain(args: Any, beneath_transforms: bool = False) -> bool:
+    """Whether the tensors are dense and ordinary, with no dispatch mode about.
+
+    Nor may a transform be running, unless it is off or the caller will go beneath it.
+    """
     bits = included_keys().raw_repr()
-    if bits & _TRANSFORM_BITS and is_excluded(_FRONT) and is_excluded(_BACK):  # they are off
+    if bits & _TRANSFORM_BITS and (
+        beneath_transforms or (is_excluded(_FRONT) and is_excluded(_BACK))
+    ):
         bits &= ~_TRANSFORM_BITS
     for X in args:
         if isinstance(X, Tensor):

@@ -63,7 +63,10 @@ def _fused(equation: Equation, terms: Sequence[Term]) -> Sequence[Tensor] | None
     if level == -1:
         if private.in_dual_level() or not are_plain(terms):
             return None
-        return compiled.apply(_Step, equation, *terms)
+        if torch.is_grad_enabled() and private.any_requires_grad(*terms):
+            return compiled.apply(_Step, equation, *terms)
+        with private.without_transforms():
+            return _step(equation, terms)[0]
     parts = [(None, None) if x is None else private.unwrap_batch(x, level) for x in terms]
     value, axis = parts[0]
     if value is None or axis is None:  # another transform, or directions that share their value
@@ -93,22 +96,28 @@ def _run(
     return results
 
 
+def _step(equation: Equation, terms: Sequence[Any]) -> tuple[list[Any], Sequence[Term]]:
+    """The terms of the result, and what the backward pass needs besides the arguments."""
+    x = terms[0]
+    if equation is _PRODUCT:
+        D = len(terms) // 2
+        return _run(equation, [True] * D, x, terms[:D], terms[D:], ()), ()
+    value = equation.value(x)
+    start = value, equation.slope and equation.slope(x, value)
+    wanted = [k > 0 for k in range(len(terms))]
+    return [value, *_run(equation, wanted, x, (None, *terms[1:]), start, ())[1:]], start
+
+
 class _Step(private.Function):
     """Takes an equation and the terms of its argument, or `_PRODUCT` and those of two factors."""
 
     @staticmethod
     def forward(ctx: Any, equation: Equation, *terms: Any) -> tuple[Term, ...]:
-        ctx.equation, x = equation, terms[0]
+        results, start = _step(equation, terms)
+        ctx.equation = equation
         ctx.set_materialize_grads(False)
-        if equation is _PRODUCT:
-            ctx.save_for_backward(*terms)
-            D = len(terms) // 2
-            return tuple(_run(equation, [True] * D, x, terms[:D], terms[D:], ()))
-        value = equation.value(x)
-        start = value, equation.slope and equation.slope(x, value)
         ctx.save_for_backward(*terms, *start)
-        wanted = [k > 0 for k in range(len(terms))]
-        return value, *_run(equation, wanted, x, (None, *terms[1:]), start, ())[1:]
+        return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *bars: Term) -> tuple[Term, ...]:
