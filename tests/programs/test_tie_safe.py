@@ -149,6 +149,7 @@ class Scripted(torch.nn.Module):
         return V @ V.T
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="no TorchScript")
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.usefixtures("both_ways")
 def test_torchscript():

@@ -222,3 +222,15 @@ torch_utp.jet(torch.sin, x)
     )
     assert "torch._C._dispatch_has_kernel is missing" in result.stderr
     assert "2.99.0 here: in a check of jet" in result.stderr.splitlines()[-1]
+
+
+def test_a_release_without_gradients_in_inference_mode_raises(monkeypatch):
+    def cube(x):
+        return x.pow(3).sum()
+
+    monkeypatch.setattr("torch_utp._programs.transform.is_tested", lambda: False)
+    with torch.inference_mode():
+        assert torch_utp.hessian(cube, torch.ones(1)) == 6
+        monkeypatch.setattr(torch.func, "grad", lambda f: torch.zeros_like)  # as in torch 2.8
+        with pytest.raises(RuntimeError, match="no_grad"):
+            torch_utp.hessian(cube, torch.ones(1))

@@ -16,6 +16,7 @@ from .._runtime import checks
 from .._runtime.report import TieWarning, warn
 from .._runtime.torch_private import (
     disable_dynamo,
+    is_tested,
     tree_flatten,
     tree_leaves,
     tree_map,
@@ -174,6 +175,8 @@ def through_ties(
 ) -> _R:
     """`run()`, which takes derivatives of `order` of `f` at `point`, made exact at ties."""
     leaves = tree_leaves(point)
+    if reverse and torch.is_inference_mode_enabled():
+        _require_gradients(name)
     if not leaves or tie_policy.current.policy is not None or is_nested(leaves):
         return run()
 
@@ -198,6 +201,15 @@ def through_ties(
             with tie_policy.following(replace(policy, band=band)):
                 results.append(run())
         return cast("_R", corrected(results[0], results[1:], bands))
+
+
+def _require_gradients(name: str) -> None:
+    """In inference mode, `torch.func` of older releases gives zeros."""
+    if not is_tested() and not torch.func.grad(torch.sin)(torch.zeros((), device="cpu")):
+        raise RuntimeError(
+            f"{name} uses reverse mode, which torch {torch.__version__} turns off in inference "
+            "mode. Use torch.no_grad() instead, or a newer torch."
+        )
 
 
 def pull_back(
