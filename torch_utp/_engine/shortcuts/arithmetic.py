@@ -17,7 +17,7 @@ from ..levels import current
 from . import fused
 from .spellings import on_terms, pool
 
-_LARGE = 2**16  # entries of a result whose page faults would show
+_LARGE = 2**16  # entries of a term, from which page faults in its product would show
 
 
 def _is_dense(x: Any) -> bool:

@@ -12,26 +12,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._runtime.operator import Context, Derivatives, save
+from ..._runtime.operator import Context, Derivatives, Fused
 from .batched import Batched
 
 
 class Frechet(Batched):
     """The arguments are A, then None or the directions ``(D, *batch, k, N, N)``, then constants."""
 
-    @staticmethod
-    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
-        save(ctx, *(X if isinstance(X, Tensor) else None for X in inputs))
-        ctx.options = [None if isinstance(X, Tensor) else X for X in inputs]
+    setup_context = staticmethod(Fused.setup_context)
 
     @classmethod
     def _varied(
         cls, ctx: Context, saved: Sequence[Any], adjoint: bool, place: int | None, X: Tensor
     ) -> Tensor:
         """F with X in place of one direction, or with no place as one more."""
-        A, E, *constants = (
-            option if Y is None else Y for Y, option in zip(saved, ctx.options, strict=True)
-        )
+        A, E, *constants = Fused.arguments(ctx, saved)
         if E is None:
             return cls.op(A.mH if adjoint else A, X.unsqueeze(-3), *constants)
         if adjoint:

@@ -20,6 +20,8 @@ rounding. Coefficients on which the two disagree are read from circles instead.
 
 import functools
 import itertools
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -188,26 +190,31 @@ def _eliminate(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor, Tensor]:
     return result, exponent, doubtful & ~vanishes
 
 
-def _ordinary(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor] | None:
-    """`_eliminate` for D = 1 by LAPACK, unless cofactors would divide by a small pivot."""
+def _by_lapack(A: Tensor) -> tuple[Tensor, Tensor, Tensor, Callable[[], Tensor]]:
+    """For D = 1: det A as a value and an exponent, the sizes of the pivots, and a call for A⁻¹."""
     LU, exchanges = factor(A, None)
     pivots = LU.diagonal(0, -2, -1)
-    if cofactors and (pivots.abs() < torch.finfo(A.dtype).eps).any():
-        return None
     value, exponent = _product(pivots)
-    value = (value * permutation_sign(exchanges)).view(1, -1, 1, 1)
-    return value * invert(A, LU, exchanges).mT if cofactors else value, exponent
+    inverse = partial(invert, A, LU, exchanges)
+    return value * permutation_sign(exchanges), exponent, pivots.abs(), inverse
+
+
+def _ordinary(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor] | None:
+    """`_eliminate` for D = 1, unless cofactors would divide by a small pivot."""
+    value, exponent, sizes, inverse = _by_lapack(A)
+    if cofactors and (sizes < torch.finfo(A.dtype).eps).any():
+        return None
+    value = value.view(1, -1, 1, 1)
+    return value * inverse().mT if cofactors else value, exponent
 
 
 def with_inverse(A: Tensor, inverts: bool) -> tuple[Tensor, Tensor | None, Tensor]:
     """For one coefficient: det A, A⁻¹ if asked for, and an ``info`` that marks graded pivots."""
-    LU, exchanges = factor(A, None)
-    pivots = LU.diagonal(0, -2, -1)
-    (value, exponent), (least, most) = _product(pivots), pivots.abs().aminmax(dim=-1)
-    value = ldexp(value * permutation_sign(exchanges), exponent).view(A.shape[:-2])
+    value, exponent, sizes, inverse = _by_lapack(A)
+    value, (least, most) = ldexp(value, exponent).view(A.shape[:-2]), sizes.aminmax(dim=-1)
     hard = ~(least > thresholds(A.dtype).graded_pivots * most)
     info = (hard.int() * Status.HARD).view(A.shape[1:-2])
-    return value, invert(A, LU, exchanges) if inverts else None, info
+    return value, inverse() if inverts else None, info
 
 
 def _pointwise(A: Tensor, cofactors: bool) -> tuple[Tensor, Tensor]:
