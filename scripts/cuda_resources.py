@@ -20,11 +20,15 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from torch_utp import _cuda
 from torch_utp._runtime.backends import nvrtc, samples
+from torch_utp._runtime.backends.compiled import Job
 from torch_utp._runtime.codes import Kernel
 
 # One multiprocessor of compute capability 8.0.
 WARPS, BLOCKS, REGISTERS, SHARED, RESERVED = 64, 32, 1 << 16, 164 << 10, 1 << 10
 TABLE = "qr", "eigh"
+# The least team, whether its workspace is global, and whether the launch is final.
+Request = tuple[int, bool, bool]
+BEST = 1, False, False
 KINDS = {
     "Floating point": r"[FD](FMA|ADD|MUL)|MUFU",
     "Choices": r"[FD](SETP?|SEL|MNMX|CHK)|SEL",
@@ -67,10 +71,13 @@ def disassemble(code: bytes) -> Counter[str]:
     return Counter(re.findall(r"\*/\s+(?:@!?U?P\w+ )?([A-Z][A-Z0-9]+)", listing))
 
 
-def compile_pass(
-    job: tuple[object, ...], which: int = 0, request: tuple[int, bool] = (1, False), gpu: int = 80
-) -> Compiled:
-    preamble, _, team, teams, shared = _cuda.plan(job, *request, SHARED - RESERVED)[which]
+def warnings_in(log: str) -> list[str]:
+    return [line for line in log.splitlines() if "warning" in line.lower()]
+
+
+def compile_pass(job: Job, request: Request = BEST, gpu: int = 80) -> Compiled:
+    """The launch that does the common items. One before it is the same kernel's at D = 1."""
+    preamble, _, team, teams, shared = _cuda.plan(job, request, SHARED - RESERVED)[-2:][0]
     code, log = nvrtc.build(preamble + _cuda.SOURCE, f"sm_{gpu}", ["--ptxas-options=-v"])
     registers = int(re.findall(r"Used (\d+) registers", log)[0])
     return Compiled(
@@ -81,7 +88,7 @@ def compile_pass(
         shared,
         occupancy(registers, team * teams, shared),
         disassemble(code),
-        [line for line in log.splitlines() if "warning" in line.lower()],
+        warnings_in(log),
     )
 
 
@@ -110,21 +117,27 @@ def complaints() -> Iterator[str]:
         is_double, is_complex = turn % 2 == 1, turn % 4 >= 2
         thread = samples.outline(kernel, is_double, 2, 2, 2, 1, is_complex)
         team = samples.outline(kernel, not is_double, 2, 2, 2, 1, not is_complex)
-        cases += [(thread, 0, (1, False), 80), (team, 0, (2, False), (75, 90, 120)[turn % 3])]
+        cases.append((thread, (1, False, kernel in (Kernel.LU, Kernel.SVD)), 80))
+        cases.append((team, (2, False, kernel == Kernel.FUNCTION), (75, 90, 120)[turn % 3]))
     cases += [
-        (samples.outline(Kernel.QR, False, 9, 70, 20), 0, (1, True), 80),
-        (samples.outline(Kernel.EIGH, True, 2, 20, 20), 0, (64, False), 80),
-        (samples.outline(Kernel.EIGH, False, 2, 3, 3), 1, (1, False), 80),
-        (samples.outline(Kernel.EIGH_BACKWARD, True, 2, 3, 3), 1, (1, False), 80),
+        (samples.outline(Kernel.QR, False, 9, 70, 20), (1, True, False), 80),
+        (samples.outline(Kernel.EIGH, True, 1, 20, 20), (64, False, False), 80),
     ]
-    for job, which, request, gpu in cases:
-        result = compile_pass(job, which, request, gpu)
-        name = f"{samples.NAMES[job[0]]}, pass {which + 1}, team of {result.team}, sm_{gpu}"
+    for job, request, gpu in cases:
+        result = compile_pass(job, request, gpu)
+        name = f"{samples.NAMES[job[0]]}, team of {result.team}, sm_{gpu}"
         print(f"{name}: {result.registers} registers, {result.local} bytes of stack", flush=True)
         yield from (f"{name}: {line}" for line in result.warnings)
         generic = result.count("LD|ST")
-        if which == 0 and (result.spilled or generic):
+        if result.spilled or generic:
             yield f"{name}: {result.spilled} bytes spilled, {generic} generic accesses"
+    # Of the code for ties only the warnings are judged, and optimizing it takes long.
+    for kernel in (Kernel.EIGH, Kernel.EIGH_BACKWARD, Kernel.SVD, Kernel.SVD_PULLBACK):
+        for is_complex in (False, True):
+            job = samples.outline(kernel, is_complex == (kernel % 2 == 0), 2, 3, 3, 1, is_complex)
+            preamble = _cuda.plan(job, (1, False, kernel >= Kernel.SVD), SHARED - RESERVED)[-1][0]
+            _, log = nvrtc.build(preamble + _cuda.SOURCE, "compute_80", ["--Ofast-compile=max"])
+            yield from (f"the ties of {samples.NAMES[kernel]}: {line}" for line in warnings_in(log))
 
 
 def main() -> int:

@@ -2,7 +2,7 @@
 // entries of a tensor, so their accesses coalesce.
 //
 // A stored value has zero added, which clears the sign of a zero: the one thing that the shape of a
-// tile can change.
+// tile can change. A load returns the `taint` of the entries that this thread has answered for.
 #pragma once
 
 #include "team.h"
@@ -28,7 +28,7 @@ struct WarpIo {
   const Job& job;
   std::int64_t first;  // the warp's first item
 
-  UTP_INLINE void load(int operand, int d, int m, int n, View<T> to) const {
+  UTP_INLINE T load(int operand, int d, int m, int n, View<T> to) const {
     const Operand& x = job.operands[operand];
     if (together(x, m, n)) {
       const T* from = item_of<T>(x, d, first) + lane();
@@ -43,6 +43,9 @@ struct WarpIo {
       const T* from = item_of<T>(x, d, exists() ? first + lane() : job.batch - 1);
       each(m, n, [&](int i, int j) { to(i, j) = from[i * x.row + j * x.column]; });
     }
+    T sum = 0;
+    each(m, n, [&](int i, int j) { sum = taint(sum, to(i, j)); });
+    return sum;
   }
 
   UTP_INLINE void store(int operand, int d, int m, int n, View<T> from) const {
@@ -60,6 +63,12 @@ struct WarpIo {
       T* to = item_of<T>(x, d, first + lane());
       each(m, n, [&](int i, int j) { to[i * n + j] = from(i, j) + T(0); });
     }
+  }
+
+  // The item, or −1 past the batch, once this thread may write over what others have stored of it.
+  UTP_INLINE std::int64_t stored_item() const {
+    __syncwarp();
+    return exists() ? first + lane() : -1;
   }
 
   UTP_INLINE void store_info(T status) const {
@@ -106,14 +115,13 @@ struct GroupIo {
   const Job& job;
   std::int64_t item;
 
-  UTP_INLINE void load(int operand, int d, int m, int n, View<T> to) const {
+  UTP_INLINE T load(int operand, int d, int m, int n, View<T> to) const {
     const Operand& x = job.operands[operand];
     const T* from = item_of<T>(x, d, item);
     // A small matrix is in the cache after the first of its loads, in whatever order they come.
     if (kVariant.unrolled == kNothing && x.row == 1 && x.column > 1)
-      gather(from, x.column, x.row, n, m, to.transposed());
-    else
-      gather(from, x.row, x.column, m, n, to);
+      return gather(from, x.column, x.row, n, m, to.transposed());
+    return gather(from, x.row, x.column, m, n, to);
   }
 
   UTP_INLINE void store(int operand, int d, int m, int n, View<T> from) const {
@@ -122,6 +130,8 @@ struct GroupIo {
     T* to = item_of<T>(job.operands[operand], d, item);
     GpuTeam<T>().each(m, n, [&](int i, int j) { to[i * n + j] = from(i, j) + T(0); });
   }
+
+  UTP_INLINE std::int64_t stored_item() const { return item; }
 
   UTP_INLINE void store_info(T status) const {
     std::int32_t* to = in_global<std::int32_t>(job.info) + item;
@@ -135,9 +145,10 @@ struct GroupIo {
 
  private:
   // Several loads are in flight before the first is needed.
-  UTP_RARE static void gather(const T* from, std::int64_t row, std::int64_t column, int m, int n,
-                              View<T> to) {
+  UTP_RARE static T gather(const T* from, std::int64_t row, std::int64_t column, int m, int n,
+                           View<T> to) {
     constexpr int kAhead = 16;
+    T sum = 0;
     const Seats seats(least(lanes(), power_from(n)));
     UTP_OVER_ENTRIES for (int left = 0; left < n; left += seats.columns) {
       const int j = left + seats.j;
@@ -149,32 +160,71 @@ struct GroupIo {
           if (top + k * seats.rows + seats.i < m) entries[k] = *next;
         }
         UTP_UNROLL for (int k = 0; k < kAhead; ++k) {
-          if (const int i = top + k * seats.rows + seats.i; i < m) to(i, j) = entries[k];
+          if (const int i = top + k * seats.rows + seats.i; i < m)
+            to(i, j) = entries[k], sum = taint(sum, entries[k]);
         }
       }
     }
     GpuTeam<T>().sync();
+    return sum;
   }
 };
 
-// Hands each call to the one of these that the variant has.
+// What a final launch remembers of an item's loads and stores.
+template <class T>
+struct Moved {
+  static constexpr int kOperands = sizeof(Job::operands) / sizeof(Operand);
+
+  T taint = 0;
+  int coefficients[kOperands] = {}, entries[kOperands] = {};
+};
+
+// Hands each call to the one of these that the variant has, and does what a final launch adds.
 template <class T>
 struct GpuIo {
   const Job& job;
   std::int64_t first;
+  Moved<T>& moved;
 
-#define UTP_HAND_ON(name, parameters, arguments) \
-  UTP_INLINE void name parameters const {        \
-    if UTP_FIXED (alone())                       \
-      WarpIo<T>{job, first}.name arguments;      \
-    else                                         \
-      GroupIo<T>{job, first}.name arguments;     \
+// A lambda would be inlined too late for the job's constants to reach the loops.
+#define UTP_OWN(call) \
+  (kVariant.place == kRegisters ? WarpIo<T>{job, first}.call : GroupIo<T>{job, first}.call)
+
+  UTP_INLINE void load(int operand, int d, int m, int n, View<T> to) const {
+    const T taint = UTP_OWN(load(operand, d, m, n, to));
+    if (kVariant.is_final) moved.taint += taint;
   }
-  UTP_HAND_ON(load, (int operand, int d, int m, int n, View<T> to), (operand, d, m, n, to))
-  UTP_HAND_ON(store, (int operand, int d, int m, int n, View<T> from), (operand, d, m, n, from))
-  UTP_HAND_ON(store_info, (T status), (status))
-  UTP_HAND_ON(store_determined, (int n, const T* counts), (n, counts))
-#undef UTP_HAND_ON
+
+  UTP_INLINE void store(int operand, int d, int m, int n, View<T> from) const {
+    UTP_OWN(store(operand, d, m, n, from));
+    if (kVariant.is_final) moved.coefficients[operand] = d + 1, moved.entries[operand] = m * n;
+  }
+
+  // This comes after the stores.
+  UTP_INLINE void store_info(T status) const {
+    if UTP_FIXED (kVariant.is_final) {
+      const bool finite = !GpuTeam<T>().anyone(moved.taint != 0);
+      const std::int64_t item = UTP_OWN(stored_item());
+      status = finite ? int(status) & ~kUnsymmetric : kNotFinite;
+      if (status != 0 && item >= 0) spoil(item);
+    }
+    UTP_OWN(store_info(status));
+  }
+
+  UTP_INLINE void store_determined(int n, const T* counts) const {
+    UTP_OWN(store_determined(n, counts));
+  }
+#undef UTP_OWN
+
+ private:
+  template <int k = 0>
+  UTP_INLINE void spoil(std::int64_t item) const {
+    UTP_NO_UNROLL for (int d = 0; d < moved.coefficients[k]; ++d) {
+      T* const to = item_of<T>(job.operands[k], d, item);
+      UTP_NO_UNROLL for (int at = member(); at < moved.entries[k]; at += lanes()) to[at] = NAN;
+    }
+    if constexpr (k + 1 < Moved<T>::kOperands) spoil<k + 1>(item);
+  }
 };
 
 }  // namespace utp::UTP_TARGET

@@ -1,9 +1,9 @@
 // The source of every variant. embed.py joins it with all that it includes, for NVRTC.
 #include "device.h"
 // The core follows device.h, whose macros it uses.
-#include "../core/kernels.h"
 #include "eigh.h"
 #include "io.h"
+#include "passes.h"
 
 namespace utp::UTP_TARGET {
 
@@ -52,7 +52,7 @@ UTP_INLINE T* fast_part(const Arguments& arguments, Registers<T>& registers) {
 
 // Whether the first pass has marked an item of this team. The members look side by side.
 template <class T>
-UTP_INLINE bool has_marks(const Arguments& arguments) {
+UTP_INLINE bool has_marks(const Arguments& arguments, int mark) {
   const Job& job = arguments.job;
   Registers<T> none;
   T* const scratch = fast_part(arguments, none);
@@ -63,27 +63,29 @@ UTP_INLINE bool has_marks(const Arguments& arguments) {
     UTP_UNROLL_FOUR for (std::int64_t item = start; item < job.batch; item += step) {
       marks |= in_global<std::int32_t>(job.info)[item];
     }
-    scratch[scout] = T(marks & kTied);
+    scratch[scout] = T(marks & mark);
   });
   return largest(GpuTeam<T>(), scouts, scratch) > 0;
 }
 
 // A team that has no matrix left ends, and none waits for it. Lone threads end as a warp.
-template <class Tag, class Team, class T>
+template <class Tag, class Team, int kMark, class T>
 UTP_INLINE void run_share(const Arguments& arguments) {
   const Job job = with_constants(arguments.job);
   if UTP_FIXED (kVariant.pass == kSecond)
-    if (!has_marks<T>(arguments)) return;
+    if (!has_marks<T>(arguments, kMark)) return;
   const int lane = alone() ? threadIdx.y % kWarp : 0;
   UTP_NO_UNROLL for (std::int64_t first = team_number() - lane; first < job.batch;
                      first += team_count()) {
-    if (kVariant.pass == kSecond && !(in_global<std::int32_t>(job.info)[first] & kTied)) continue;
+    if (kVariant.pass == kSecond && !(in_global<std::int32_t>(job.info)[first] & kMark)) continue;
     Registers<T> registers;
     Workspace<Team, T> space = {{fast_part(arguments, registers)}, {nullptr}};
     __builtin_assume(space.fast.base != nullptr);
-    if (kVariant.pass != kFirst)
+    if (kMark == 0 || kVariant.pass == kSecond)
       space.rare.base = global_part<T>(arguments.rare, arguments.rare_spacing);
-    typename Tag::template For<Team, T>(job.shape, space).run(Team(), GpuIo<T>{job, first}, job);
+    Moved<T> moved;
+    typename Tag::template For<Team, T>(job.shape, space)
+        .run(Team(), GpuIo<T>{job, first, moved}, job);
   }
 }
 
@@ -108,18 +110,19 @@ struct Runner {
   template <class Tag>
   UTP_INLINE void operator()(Tag) const {
     using T = UTP_REAL;
-    constexpr bool kHasTies = kSame<Tag, KernelTag<Eigh>> || kSame<Tag, KernelTag<Resolvent>>;
+    using Own = Passes<Tag>;
+    using FirstTeam = typename Own::template FirstTeam<GpuTeam<T>>;
     if UTP_FIXED (kVariant.is_complex == kComplex &&
                   with_kernel<kComplex>(Kernel(kVariant.kernel), Is<Tag>())) {
-      if UTP_FIXED (kVariant.pass != kFirst)
-        run_share<Tag, GpuTeam<T>, T>(arguments);
-      else if constexpr (kHasTies)
-        run_share<Tag, HastyTeam<T>, T>(arguments);
+      if UTP_FIXED (kVariant.pass == kFirst)
+        run_share<typename Own::First, FirstTeam, Own::kMark, T>(arguments);
+      else if constexpr (Own::kMark != 0)
+        run_share<typename Own::Second, GpuTeam<T>, Own::kMark, T>(arguments);
     }
   }
 };
 
-extern "C" __global__ void __launch_bounds__(largest_block(kVariant), 1)
+extern "C" __global__ void __launch_bounds__(largest_block(kVariant), kVariant.blocks)
     utp_kernel(const __grid_constant__ Arguments arguments) {
   with_kernel<false>(Kernel(kVariant.kernel), Runner<false>{arguments});
   with_kernel<true>(Kernel(kVariant.kernel), Runner<true>{arguments});

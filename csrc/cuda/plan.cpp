@@ -5,7 +5,20 @@
 #include <limits>
 #include <new>
 
-#include "../core/kernels.h"
+#include "passes.h"
+
+namespace utp::UTP_TARGET {
+
+// Lays out a workspace as the team of a GPU does.
+template <cuda::Place kPlace, class T>
+struct Layout : SerialTeam<T> {
+  static int stride(int columns) { return cuda::row_stride(kPlace, columns); }
+};
+
+template <cuda::Place kPlace, class T>
+constexpr bool kIsCramped<Layout<kPlace, T>> = true;
+
+}  // namespace utp::UTP_TARGET
 
 namespace utp::cuda {
 namespace {
@@ -16,44 +29,50 @@ using namespace UTP_TARGET;
 constexpr std::int64_t kWorkspaceBudget = std::int64_t(256) << 20;
 // Beyond these a size is not made a constant: it gains little, and each value costs a compilation.
 constexpr int kMostFixedCoefficients = 8, kMostFixedSize = 64;
+// The largest workspace of a lone thread that 128 registers hold. Not all of it is live at once.
+constexpr int kLeanScalars = 160;
 // The shared memory that the driver keeps for each block.
 constexpr int kReservedBytes = 1 << 10;
 
 std::int64_t divide_up(std::int64_t a, std::int64_t b) { return (a + b - 1) / b; }
-
-template <Place kPlace, class T>
-struct Layout : SerialTeam<T> {
-  static int stride(int columns) { return row_stride(kPlace, columns); }
-};
 
 // The workspace of one matrix, in scalars.
 struct Needs {
   std::int64_t fast, rare;
 };
 
+template <class Tag, class Team, class T>
+Needs measured(Shape shape) {
+  const auto space = measure<Tag, Team, T>(shape);
+  if (space.fast.used + space.rare.used > std::numeric_limits<int>::max() / 2)
+    throw std::bad_alloc();
+  return {space.fast.used, space.rare.used};
+}
+
 template <Place kPlace, class T>
-Needs needs_of(const Job& job) {
+Needs needs_of(const Job& job, Pass pass) {
   const auto of = [&](auto tag) {
-    const auto space = measure<decltype(tag), Layout<kPlace, T>, T>(job.shape);
-    if (space.fast.used + space.rare.used > std::numeric_limits<int>::max() / 2)
-      throw std::bad_alloc();
-    return Needs{space.fast.used, space.rare.used};
+    using Own = Passes<decltype(tag)>;
+    using Team = Layout<kPlace, T>;
+    if (pass == kSecond) return measured<typename Own::Second, Team, T>(job.shape);
+    Needs first =
+        measured<typename Own::First, typename Own::template FirstTeam<Team>, T>(job.shape);
+    if (Own::kMark) first.rare = 0;
+    return first;
   };
   return job.is_complex ? with_kernel<true>(job.kernel, of) : with_kernel(job.kernel, of);
 }
 
 template <Place kPlace>
-Needs needs(const Job& job) {
-  return job.is_double ? needs_of<kPlace, double>(job) : needs_of<kPlace, float>(job);
+Needs needs(const Job& job, Pass pass) {
+  return job.is_double ? needs_of<kPlace, double>(job, pass) : needs_of<kPlace, float>(job, pass);
 }
 
 int scalar_bytes(const Job& job) { return job.is_double ? sizeof(double) : sizeof(float); }
 
-// The largest workspace that one thread takes. Not all of it is live at once. Two kernels index
-// theirs by values, so it lies on the stack, and must fit the cache.
-int lone_bytes(Kernel kernel) {
-  return kernel == Kernel::kSvd || kernel == Kernel::kExponential ? 512 : 1100;
-}
+// The largest workspace that one thread takes. Not all of it is live at once. The exponential
+// indexes its own by values, so that lies on the stack, and must fit the cache.
+int lone_bytes(Kernel kernel) { return kernel == Kernel::kExponential ? 512 : 1100; }
 
 // A member for each column, and for each tile of a product. More do nothing for a thin matrix.
 int group_size(Shape s) {
@@ -89,7 +108,9 @@ Plan plan_groups(const Job& job, Needs needs, Request request, int shared_limit)
 
   int lanes = std::max(group_size(job.shape), request.least_team);
   // Larger teams, for more warps to fit the shared memory and hide each other's waits.
-  while (lanes < kWarp && bytes(lanes, in_warp(lanes)) * 8 > shared_limit) lanes *= 2;
+  // In double precision the registers seldom allow more than 8.
+  const int warps = job.is_double ? 8 : 12;
+  while (lanes < kWarp && bytes(lanes, in_warp(lanes)) * warps > shared_limit) lanes *= 2;
   const bool shared = !request.global && bytes(lanes, in_warp(lanes)) <= shared_limit;
 
   // Of one warp in a block and two, that which lets more run at once.
@@ -128,33 +149,68 @@ void fix_constants(const Job& job, Plan& plan) {
 
 Plan plan_pass(const Job& job, Pass pass, Request request, int shared_limit) {
   const Shape s = job.shape;
-  Needs need = needs<kRegisters>(job);
+  Needs need = needs<kRegisters>(job, pass);
   const bool alone = pass != kSecond && request.least_team == 1 && !request.global &&
                      s.D <= kMostFixedCoefficients && std::max({s.M, s.N, s.K}) <= 8 &&
                      need.fast * scalar_bytes(job) <= lone_bytes(job.kernel);
-  if (!alone) need = needs<kShared>(job);
+  if (!alone) need = needs<kShared>(job, pass);
   Plan plan = alone ? plan_threads(job, need) : plan_groups(job, need, request, shared_limit);
-  plan.rare_spacing = pass == kFirst ? 0 : int(need.rare);
+  plan.rare_spacing = int(need.rare);
   plan.rare_bytes = std::int64_t(plan.teams) * plan.rare_spacing * scalar_bytes(job);
 
   Variant& v = plan.variant;
   v.kernel = int(job.kernel), v.is_double = job.is_double, v.is_complex = job.is_complex;
-  v.pass = pass;
+  v.pass = pass, v.is_final = request.is_final;
   // The code for ties is long, so one variant serves every shape.
   if (pass != kSecond) fix_constants(job, plan);
+  // Where nothing else keeps 16 warps from running, the compiler must do with 128 registers.
+  // Loops that are not written out would spill.
+  const int blocks = std::max(16 * kWarp / (plan.lanes * plan.teams), 1);
+  const bool fits =
+      alone ? need.fast <= kLeanScalars
+            : blocks * (plan.shared_bytes + kReservedBytes) <= shared_limit + kReservedBytes;
+  v.blocks = !job.is_double && v.place != kGlobal && v.unrolled != kNothing && fits ? blocks : 1;
   return plan;
+}
+
+bool has_second_pass(const Job& job, Request request) {
+  switch (job.kernel) {
+    case Kernel::kEigh:
+      return true;
+    case Kernel::kEighBackward:
+    case Kernel::kResolve:
+      // Ties change nothing in the pullback of the eigenvalues alone.
+      return job.operands[Resolvent<SerialTeam<float>, float>::kVBar].data != nullptr;
+    case Kernel::kSvd:
+      return Use(job.option) == Use::kSeries || Use(job.option) == Use::kFactors;
+    case Kernel::kSvdPullback:
+      // Otherwise the host takes the marked items, and warns of their ties.
+      return request.is_final;
+    default:
+      return false;
+  }
+}
+
+// A team waits long for its QL iteration. In a launch of its own, that holds the workspace of only
+// one coefficient meanwhile, so more teams run at once.
+bool is_worth_preparing(const Job& job, const Variant& first) {
+  return job.kernel == Kernel::kEigh && !job.is_complex && job.shape.D > 1 &&
+         first.place == kShared && job.operands[Eigh<SerialTeam<float>, float>::kV].data;
 }
 
 }  // namespace
 
 std::vector<Plan> plan_passes(const Job& job, Request request, int shared_limit) {
   const auto pass = [&](Pass pass) { return plan_pass(job, pass, request, shared_limit); };
-  const bool resolves = job.kernel == Kernel::kEighBackward || job.kernel == Kernel::kResolve;
-  if (job.is_complex || (job.kernel != Kernel::kEigh && !resolves)) return {pass(kOnly)};
-  // Ties change nothing in the pullback of the eigenvalues alone.
-  if (resolves && !job.operands[Resolvent<SerialTeam<float>, float>::kVBar].data)
-    return {pass(kFirst)};
-  return {pass(kFirst), pass(kSecond)};
+  if (!has_second_pass(job, request)) return {pass(kFirst)};
+  std::vector<Plan> plans = {pass(kFirst), pass(kSecond)};
+  if (is_worth_preparing(job, plans[0].variant)) {
+    Job base = job;
+    base.shape.D = 1;
+    plans[0].variant.is_prepared = true;
+    plans.insert(plans.begin(), plan_pass(base, kFirst, request, shared_limit));
+  }
+  return plans;
 }
 
 int plan_grid(const Job& job, const Plan& plan, int resident) {

@@ -7,10 +7,13 @@
 
 namespace utp::cuda {
 
-// What tests and benchmarks may ask for, in place of the best plan.
 struct Request {
+  // Tests and benchmarks may ask for these two, in place of the best plan.
   int least_team;  // a power of two up to kLargestGroup
   bool global;     // keep the workspace out of registers and shared memory
+  // No host will look at the status. So an item whose input is not finite gets kNotFinite, none
+  // gets kUnsymmetric, and the results of one with any status are NaN.
+  bool is_final;
 };
 
 // One launch.

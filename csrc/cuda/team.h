@@ -35,6 +35,7 @@ template <class T>
 struct GpuTeam {
   static constexpr int kGranule = 1;
   UTP_INLINE static int stride(int columns) { return row_stride(kVariant.place, columns); }
+  UTP_INLINE static bool is_prepared() { return kVariant.is_prepared; }
 
   UTP_INLINE void sync() const {
     if (lanes() > kWarp)
@@ -84,20 +85,38 @@ struct GpuTeam {
   template <class F>
   UTP_INLINE Range solo(F f) const {
     if (alone()) return f();
-    static_assert(mailbox_bytes(1) == sizeof(Range));
-    Range& mailbox = reinterpret_cast<Range*>(shared_memory())[threadIdx.y];
-    if (member() == 0) mailbox = f();
+    if (member() == 0) mailbox() = f();
     sync();
-    const Range range = mailbox;
+    const Range range = mailbox();
     sync();
     return range;
+  }
+
+  // Whether this holds for any member.
+  UTP_INLINE bool anyone(bool own) const {
+    if (alone()) return own;
+    each(1, [](int) { mailbox().end = 0; });
+    if (own) atomicOr(&mailbox().end, 1);
+    sync();
+    const bool found = mailbox().end;
+    sync();
+    return found;
   }
 
   UTP_RARE static void multiply(Product<T> product) {
     multiply_in_tiles(product);
     GpuTeam().sync();
   }
+
+ private:
+  UTP_INLINE static Range& mailbox() {
+    static_assert(mailbox_bytes(1) == sizeof(Range));
+    return reinterpret_cast<Range*>(shared_memory())[threadIdx.y];
+  }
 };
+
+template <class T>
+constexpr bool kIsCramped<GpuTeam<T>> = true;
 
 template <class T>
 UTP_RARE void multiply_complex(const GpuTeam<T>& team, const Product<Complex<T>>& product) {

@@ -13,9 +13,8 @@ constexpr int kLargestMoved = 65;     // the most that `tile` can be
 // Where the workspace of a matrix lies. With registers, the team is one thread.
 enum Place { kRegisters, kShared, kGlobal };
 
-// A kernel with ties takes two launches. The first leaves their code out, and marks the items that
-// need it with kTied. The second does the marked items again.
-enum Pass { kOnly, kFirst, kSecond };
+// passes.h says which kernels take two launches.
+enum Pass { kFirst, kSecond };
 
 // The loops that are written out: none, those over rows and columns, or also over coefficients.
 enum Unrolled { kNothing, kEntries, kEverything };
@@ -23,6 +22,9 @@ enum Unrolled { kNothing, kEntries, kEverything };
 // All that is constant in a compiled kernel. What is zero from `lanes` on is read at run time.
 struct Variant {
   int kernel, is_double, is_complex, pass, place, unrolled;
+  int is_final;      // as in `Request`
+  int is_prepared;   // a launch before has found coefficient 0
+  int blocks;        // the least number that the registers must let a multiprocessor run
   int lanes, teams;  // the dimensions of a block
   int spacing;       // scalars from one team's workspace to the next
   int D, M, N, K;

@@ -106,9 +106,9 @@ class Plan(NamedTuple):
     shared: int
 
 
-def plan(job, least_team=1, in_global=False, device=0):
+def plan(job, request=(1, False, False), device=0):
     """One for each launch that the job takes."""
-    return [Plan(*x) for x in REAL.plan(job, least_team, in_global, SHARED_LIMITS[device])]
+    return [Plan(*x) for x in REAL.plan(job, request, SHARED_LIMITS[device])]
 
 
 class Module:
@@ -129,8 +129,8 @@ class Module:
     def workspace_bytes(self, job, *rest):
         return self.servers[job[1]].call("workspace_bytes", job, *rest)
 
-    def launch(self, job, least_team, in_global, device, stream, workspace, size):
-        target = job, least_team, in_global, device
+    def launch(self, job, request, device, stream, workspace, size):
+        target = job, request, device
         self.launches.append((job, plan(*target)))
         spans, results = _spans(job)
         memory = {at: (low, ctypes.string_at(at - low, n)) for at, (low, n) in spans.items()}

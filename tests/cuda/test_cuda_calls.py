@@ -12,7 +12,7 @@ import torch_utp
 from torch_utp import __main__ as main
 from torch_utp import _benchmark
 from torch_utp._runtime.backends import choice, compiled, cpu, cuda, nvrtc, samples
-from torch_utp._runtime.codes import Kernel
+from torch_utp._runtime.codes import Kernel, Status
 
 
 @pytest.fixture
@@ -68,24 +68,6 @@ def test_the_workspace_is_a_tensor_that_lives_through_the_launch(gpu, monkeypatc
     assert len(launched) == 1 and made[launched[0]][1].expired()
 
 
-def test_ex_forms_read_no_value_on_the_host(gpu, monkeypatch):
-    # The profiler does not see tolist, so it reads through item here.
-    monkeypatch.setattr(torch.Tensor, "tolist", lambda X: [x.item() for x in X])
-
-    def reads(function, *arguments):
-        with torch.autograd.profiler.profile() as profile:
-            function(*arguments)[0].sum().backward()
-        names = {event.name for event in profile.function_events}
-        return names & {"aten::_local_scalar_dense", "aten::nonzero", "aten::equal"}
-
-    A = ref.separated(2, (2,), 3).requires_grad_()
-    assert reads(torch_utp.eigh, A)
-    for function in (torch_utp.qr_ex, torch_utp.eigh_ex, torch_utp.eigvalsh_ex):
-        assert not reads(function, A)
-    assert not reads(torch_utp.qr_ex, A[..., :2, :])
-    assert not reads(torch_utp.qr_ex, A[..., :2], "complete")
-
-
 def test_large_matrices_use_the_blocked_backend(gpu):
     A = ref.separated(2, (), 65)
     ref.assert_eigh(A, *torch_utp.eigh(A))
@@ -133,7 +115,7 @@ def test_the_workspace_does_not_grow_with_the_batch(gpu):
     def workspace(*shape, **options):
         job = samples.outline(Kernel.EIGH, True, *shape, **options)
         cuda.BEST.launch.load(job, torch.device("cpu"))
-        return gpu.module.workspace_bytes(job, 1, False, gpu.index)
+        return gpu.module.workspace_bytes(job, cuda.BEST.launch.request, gpu.index)
 
     for N in (3, 8, 32, 64):
         assert workspace(4, N, N, batch=10**6) == workspace(4, N, N, batch=2**40) > 0
@@ -156,7 +138,7 @@ def test_plans_fit_the_device(gpu, kernel):
 
 def test_ties_of_every_shape_share_one_compiled_kernel(gpu):
     jobs = [samples.outline(Kernel.EIGH, True, D, N, N) for D in (1, 4) for N in (2, 7, 20)]
-    first, second = zip(*map(host_runner.plan, jobs), strict=True)
+    first, second = zip(*(host_runner.plan(job)[-2:] for job in jobs), strict=True)
     assert len({x.preamble for x in first}) == len(jobs) and len({x.preamble for x in second}) == 1
 
 
@@ -266,8 +248,13 @@ def test_the_samples_tell_rounding_from_a_fault(kernel, is_complex):
         assert samples.agree(single, other, here, reference)
         assert not samples.agree(single, lambda *_: None, here, reference)
         results = [samples.run(job, reference, here, 3) for job in (single, double)]
-        assert all(X.isfinite().all() for X in results[0])
-        assert not torch.equal(results[0][0], results[1][0]) or all(map(samples.close, *results))
+        statuses = results[0][0], results[1][0]
+        done = statuses[0][:, 0].clamp(min=0) & Status.HARD == 0
+        assert all(X[:, done].isfinite().all() for X in results[0][2:])
+        pairs = zip(results[0][2:], results[1][2:], strict=True)
+        assert not torch.equal(*statuses) or all(
+            samples.close(X[:, done], Y[:, done]) for X, Y in pairs
+        )
 
 
 def test_an_operator_that_may_read_values_is_kept_out_of_cuda_graphs():

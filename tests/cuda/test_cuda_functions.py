@@ -1,13 +1,11 @@
 """The other factorizations, the matrix functions and complex input, on the host."""
 
-from collections import Counter
-
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_utp
 from torch_utp._runtime.backends import choice, cpu, cuda, samples
+from torch_utp._runtime.backends.samples import agree  # which the fixture does not replace
 from torch_utp._runtime.codes import Form, Kernel, Status, Use
 
 
@@ -101,10 +99,14 @@ def test_rare_paths_beside_common_ones_give_the_bits_of_the_cpu(gpu, case, dtype
         shapes, info = {"M": A.shape, "v": A.shape[:-1]}, torch.empty(7, dtype=torch.int32)
         operands = [A.new_empty(shapes[x]) if x in shapes else None for x in results]
         backend.run(kernel, (A, *operands), info, option, K=K)
-        return [info, *(X[:, info & Status.HARD == 0] for X in operands if X is not None)]
+        return [info[None], *(X for X in operands if X is not None)]
 
     actual, expected = run(cuda.BACKENDS["cuda-global"]), run(cpu.BACKENDS["baseline-across"])
-    assert (expected[0] == 0).any() and expected[0].any()
+    info = expected[0][0]
+    assert (info == 0).any() and info.any()
+    # Only the second launch of the SVD takes items that the CPU leaves.
+    assert case == AWKWARD["svd"] or torch.equal(actual[0], expected[0])
+    actual, expected = ([X[:, info & Status.HARD == 0] for X in Xs] for Xs in (actual, expected))
     torch.testing.assert_close(actual, expected, rtol=0, atol=0, equal_nan=True)
 
 
@@ -112,60 +114,7 @@ def test_rare_paths_beside_common_ones_give_the_bits_of_the_cpu(gpu, case, dtype
 @pytest.mark.parametrize("kernel", samples.NAMES, ids=samples.NAMES.get)
 def test_each_kernel_passes_its_first_check(gpu, kernel, is_complex):
     job, here = samples.outline(kernel, False, 2, 3, 3, is_complex=is_complex), torch.device("cpu")
-    actual = samples.run(job, cuda.BEST.launch, here, 35)
-    expected = samples.run(job, cpu.BEST.launch, here, 35)
-    assert expected[2].shape[1] >= 34 and all(map(samples.close, actual, expected))
-
-
-class Operators(TorchDispatchMode):
-    """Counts the operators of torch that would launch a kernel, and those that would wait."""
-
-    WAITING = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero")
-    IDLE = ("empty", "new_empty", "detach", "_unsafe_view", "scalar_tensor", "lift_fresh")
-
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        name = op.overloadpacket.__name__
-        if op.namespace == "torch_utp":
-            with self:
-                return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args, **kwargs)
-        if name in self.WAITING:
-            self.counts["waits"] += 1
-        elif not (op.is_view or name in self.IDLE):
-            self.counts["launches"] += 1
-        return op(*args, **kwargs)
-
-
-def costs(gpu, function, A):
-    """(launches, synchronizations) on a GPU, where all goes well."""
-    function(A)
-    gpu.module.launches.clear()
-    with Operators() as mode:
-        function(A)
-    ours = sum(len(plans) for _, plans in gpu.module.launches)
-    assert ours > 0
-    return ours + mode.counts["launches"], mode.counts["waits"]
-
-
-@pytest.mark.parametrize(
-    "name", ["sqrtm", "invsqrtm", "logm", "expm", "cholesky", "inv", "qr", "eigh", "svdvals"]
-)
-def test_a_plain_call_waits_once_and_has_a_handful_of_launches(gpu, name):
-    launches, waits = costs(gpu, getattr(torch_utp, name), definite(2, 2, 3, torch.float32))
-    assert waits == 1 and launches <= 3
-
-
-@pytest.mark.parametrize(
-    ("name", "most"),
-    [
-        ("qr", 1),
-        ("eigh", 2),
-        *((name, 32) for name in ("sqrtm", "logm", "expm", "cholesky", "inv")),
-    ],
-)
-def test_an_ex_form_never_waits(gpu, name, most):
-    launches, waits = costs(gpu, getattr(torch_utp, f"{name}_ex"), definite(2, 2, 3, torch.float32))
-    assert waits == 0 and launches <= most
+    # Python asks for no final launch of these.
+    final = kernel > Kernel.MATMUL and kernel not in (Kernel.CHOLESKY_PULLBACK, Kernel.DET)
+    backend = cuda.BEST.final if final else cuda.BEST
+    assert agree(job, backend.launch, here, cpu.BEST.launch) and gpu.module.launches

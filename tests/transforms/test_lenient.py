@@ -107,7 +107,7 @@ def test_ordinary_tensors(name, backend):
     "name", ["cholesky", "solve", "solve_triangular", "sqrtm", "expm", "polar"]
 )
 def test_the_way_of_a_gpu_reads_no_value(name, monkeypatch):
-    monkeypatch.setattr(screening, "_defers", lambda screen, A: True)
+    monkeypatch.setattr(screening, "can_defer", lambda A: True)
     check(name, utp, batch(2, torch.float64))
 
 

@@ -12,6 +12,7 @@ from .._runtime import checks
 from .._runtime.codes import Form
 from .._series import symmetry
 from .cholesky.api import cholesky
+from .eigh import ties
 from .eigh.api import eigh_generalized
 from .functions import api as functions
 from .lu import api as lu
@@ -69,12 +70,14 @@ def eigh_generalized_ex(
     A: Tensor, B: Tensor, *, rtol: float | None = None
 ) -> types.EighGeneralizedEx:
     """`eigh_generalized` that never raises on values, with ``info`` as in `cholesky_ex`."""
-    return generalized_by(partial(eigh_generalized, rtol=rtol), A, B)
+    return generalized_by(partial(eigh_generalized, rtol=rtol), A, B, defers=True)
 
 
-def generalized_by(function: Callable[..., Any], A: Tensor, B: Tensor) -> types.EighGeneralizedEx:
+def generalized_by(
+    function: Callable[..., Any], A: Tensor, B: Tensor, defers: bool = False
+) -> types.EighGeneralizedEx:
     checks.operands("eigh_generalized_ex", A=A, B=checks.square("eigh_generalized_ex", "B", B))
-    results = screened(lambda B, A: function(A, B), B, "cholesky", B=A, tries=False)
+    results = screened(lambda B, A: function(A, B), B, "cholesky", B=A, tries=False, defers=defers)
     return types.EighGeneralizedEx(*results)
 
 
@@ -83,7 +86,8 @@ def svd_ex(
 ) -> types.SVDEx:
     """`svd` that marks the items which are not finite, as `cholesky_ex` does."""
     function = partial(svd, full_matrices=full_matrices, driver=driver, rtol=rtol)
-    return types.SVDEx(*screened(function, checks.series("svd_ex", "A", A), None))
+    A = checks.series("svd_ex", "A", A)
+    return types.SVDEx(*screened(function, A, "svd", ties.tolerance("svd_ex", rtol)))
 
 
 def svdvals_ex(
@@ -91,7 +95,8 @@ def svdvals_ex(
 ) -> types.ResultEx:
     """The singular values and the ``info`` of `svd_ex`."""
     function = partial(svdvals, driver=driver, rtol=rtol)
-    return types.ResultEx(*screened(function, checks.series("svdvals_ex", "A", A), None))
+    A = checks.series("svdvals_ex", "A", A)
+    return types.ResultEx(*screened(function, A, "svd", ties.tolerance("svdvals_ex", rtol)))
 
 
 def _of_square(

@@ -10,7 +10,7 @@ from .._series.extremes import largest
 from .._series.symmetry import hermitian
 from .dispatch import register
 from .operator import Context, Operator
-from .report import warn, where
+from .report import warn, warns, where
 from .thresholds import thresholds
 
 
@@ -37,7 +37,7 @@ def symmetrize(A: Tensor, S: Tensor, scratch: Tensor, uplo: str | None) -> tuple
 
 
 def warn_unsymmetric(function: str, name: str, marked: Tensor) -> None:
-    if marked.any():
+    if warns(marked):
         has_option = function in ("sqrtm", "invsqrtm", "logm", "powm")
         general = " For the function of a general matrix, pass hermitian=False." * has_option
         warn(

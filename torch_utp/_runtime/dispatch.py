@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.overrides import has_torch_function
 
+from . import deferral
 from . import torch_private as private
 from .compatibility import AUTOGRAD, TRANSFORMS
 from .compiling import opaque, protect_tangents
@@ -45,7 +46,8 @@ def register(operator: _Computes[_P, _R]) -> Callable[_P, _R]:
     op = cls.op = getattr(torch.ops.torch_utp, name).default
     compute = cls.kernel = in_full_precision(with_second_try(cls.compute))
     # Compiled autograd wants plain functions as rules, not class methods.
-    rules = {"backward": staticmethod(_kernel(cls.backward)), "jvp": staticmethod(_kernel(cls.jvp))}
+    backward = _kernel(_as_final_as_forward(cls.backward))
+    rules = {"backward": staticmethod(backward), "jvp": staticmethod(_kernel(cls.jvp))}
     cls.function = type(cls)(cls.__name__, (cls,), rules)
 
     @opaque
@@ -162,6 +164,16 @@ def _direct(args: Sequence[Any]) -> bool:
 def _disturbed() -> bool:
     """Whether ambient state would change the arithmetic of a kernel."""
     return private.autocast_enabled() or private.is_excluded(private.CONJUGATE)
+
+
+def _as_final_as_forward(backward: Callable[..., Any]) -> Callable[..., Any]:
+    def call(ctx: Any, *grads: Tensor | None) -> Any:
+        if not getattr(ctx, "is_final", False):
+            return backward(ctx, *grads)
+        with deferral.deferring(True):
+            return backward(ctx, *grads)
+
+    return call
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:

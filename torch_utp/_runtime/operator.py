@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._series.arithmetic import flip
+from . import deferral
 from . import torch_private as private
 from .dispatch import pass_down, record, unpack
 
@@ -214,6 +215,8 @@ def save(ctx: Context, *tensors: Tensor | None) -> None:
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*tensors)
     ctx.save_for_forward(*tensors)
+    if deferral.is_final():
+        ctx.is_final = True
 
 
 def _vjp(

@@ -1,47 +1,61 @@
 """A compiled kernel takes the regular items, and marks the others for a second pass in torch."""
 
 import contextlib
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+from . import deferral
+from . import torch_private as private
+from .backends.choice import compiled_for
 from .backends.compiled import Compiled
 from .batches import merged, new_info
 from .codes import Status
 from .report import is_zero, only
 
-
-class _Deferred(threading.local):
-    found: list[Tensor] | None = None
-
-
-_deferred = _Deferred()
-
-
-@contextlib.contextmanager
-def deferring(on: bool) -> Iterator[list[Tensor]]:
-    """If ``on``, collect each ``info`` that `first_pass` would read, which synchronizes a GPU."""
-    found: list[Tensor] = []
-    before, _deferred.found = _deferred.found, found if on else None
-    try:
-        yield found
-    finally:
-        _deferred.found = before
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 def first_pass(
     backend: Compiled, kernel: int, operands: Sequence[Any], *options: Any, **named: Any
 ) -> Tensor | None:
     """Run a kernel. Returns its ``info``, unless there is nothing to do about that."""
-    info = new_info(operands[0])
-    backend.run(kernel, operands, info, *options, **named)
-    if _deferred.found is not None:
-        _deferred.found.append(info)
-        return None
-    return None if is_zero(info) else info
+    info, final = new_info(operands[0]), backend.final if deferral.is_final() else None
+    (final or backend).run(kernel, operands, info, *options, **named)
+    return None if deferral.put_off(info, by_kernel=final is not None) or is_zero(info) else info
+
+
+def can_defer(A: Tensor) -> bool:
+    """Whether the kernels of a GPU take these matrices. The blocked backend must read values."""
+    if A.is_cpu or A.dim() < 3:
+        return False
+    backend = compiled_for("svd", A.mT if A.shape[-2] < A.shape[-1] else A)
+    return backend is not None and backend.final is not None
+
+
+def waiting_once(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """On a GPU, defer a function of several operators, and run it again if an item is marked."""
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        if torch.compiler.is_compiling():
+            return function(*args, **kwargs)
+        A = next((X for X in (*args, *kwargs.values()) if isinstance(X, Tensor)), None)
+        if A is None or A.is_cpu or deferral.is_deferred():
+            return function(*args, **kwargs)
+        if private.visible(A) is not None and can_defer(A):
+            with contextlib.suppress(torch.linalg.LinAlgError), deferral.deferring(False) as notes:
+                results = function(*args, **kwargs)
+                found = [info.reshape(-1) for info in notes.found]
+                if not found or not (torch.cat(found) if found[1:] else found[0]).any():
+                    return results
+        return function(*args, **kwargs)
+
+    return call
 
 
 def second_pass(

@@ -11,6 +11,7 @@ from types import FrameType
 import torch
 from torch import Tensor
 
+from . import deferral
 from .backends import cpu
 from .codes import Status
 
@@ -111,7 +112,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def warn_of_ties(function: str, values: str, marked: Tensor) -> None:
     """Warn if the mask of the batch's shape marks an item. ``values`` says what is tied."""
-    if marked.any():
+    if warns(marked):
         warn(
             f"torch_utp.{function}: a derivative reaches tied (repeated) {values} in "
             f"{where(marked)}, and may be wrong. The terms between them are left out, or are "
@@ -131,9 +132,26 @@ def is_zero(info: Tensor) -> bool:
     return not info.any()
 
 
+def holds(marks: Tensor, status: int = Status.RANK_DEFICIENT) -> bool:
+    """Whether an ``info`` or a mask marks an item. A deferred call notes it instead."""
+    if deferral.put_off(marks, status):
+        return False
+    return bool(marks.any()) if marks.dtype == torch.bool else not is_zero(marks)
+
+
+def warns(marks: Tensor) -> bool:
+    """`holds`, for what only draws a warning."""
+    return not deferral.is_final() and holds(marks)
+
+
+def suspects(mask: Tensor) -> bool:
+    """`holds`, for a quick test that only saves a thorough one."""
+    return deferral.is_final() or holds(mask)
+
+
 def report(function: str, info: Tensor) -> None:
     """Raise or warn for what ``info`` marks. Items that are not finite pass in silence."""
-    if is_zero(info):
+    if not holds(info):
         return
     for bit, message in (_ERRORS | _WARNINGS).items():
         marked = (info & bit).bool()
@@ -146,6 +164,6 @@ def report(function: str, info: Tensor) -> None:
 
 def refuse(function: str, failed: Tensor, like: Tensor, message: str) -> None:
     """Raise if ``failed`` marks an item of the matrix polynomial ``like``."""
-    if failed.any():
+    if holds(failed):
         failed = failed.reshape(like.shape[1:-2])
         raise failure(f"torch_utp.{function}: {message.format(where=where(failed))}", failed)

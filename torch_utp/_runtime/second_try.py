@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from . import deferral
 from .backends.cuda import Withdrawn
 
 
@@ -15,6 +16,7 @@ def with_second_try(compute: Callable[..., Any]) -> Callable[..., Any]:
         try:
             return compute(X, *rest)
         except Withdrawn:
+            deferral.abandon()
             return compute(X, *rest)
         except NotImplementedError:
             # MPS has no geqrf, eigh or svd, and shares its memory with the CPU.

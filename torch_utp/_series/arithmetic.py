@@ -28,10 +28,14 @@ def identity(like: Tensor, N: int) -> Tensor:
     return constant(eye[(None,) * (like.dim() - 3)], like.shape[0])
 
 
+def finite_items(X: Tensor, axes: int = 2) -> Tensor:
+    """Which items, of that many axes, are finite in every coefficient. This reads no value."""
+    return X.isfinite().all((0, *range(-axes, 0)))
+
+
 def spoiled(X: Tensor, source: Tensor) -> Tensor:
     """The matrix polynomial X, with NaN in the items where ``source`` is not finite throughout."""
-    finite = source.isfinite().all(-1, keepdim=True).all(-2, keepdim=True).all(0)
-    return X + torch.where(finite, 0, torch.nan).to(X.dtype)
+    return X + torch.where(finite_items(source), 0, torch.nan).to(X.dtype)[..., None, None]
 
 
 def multiply(X: Tensor, Y: Tensor) -> Tensor:

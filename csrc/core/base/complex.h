@@ -48,6 +48,14 @@ template <class T>
 UTP_FN T squared(T x) {
   return x * x;
 }
+// sum + |x|²
+template <class S>
+UTP_FN Part<S> add_squared(Part<S> sum, S x) {
+  if constexpr (kIsComplex<S>)
+    return madd(x.re, x.re, madd(x.im, x.im, sum));
+  else
+    return madd(x, x, sum);
+}
 // For a complex x, |x|² must be in range.
 template <class T>
 UTP_FN T reciprocal(T x) {

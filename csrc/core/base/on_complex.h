@@ -28,6 +28,9 @@ struct ComplexTeam : Team {
   }
 };
 
+template <class Team, class T>
+constexpr bool kIsCramped<ComplexTeam<Team, T>> = kIsCramped<Team>;
+
 template <class Team, class Io, class T>
 struct ComplexIo : Io {
   using Io::load;

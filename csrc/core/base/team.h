@@ -34,6 +34,11 @@ struct Column {
   UTP_FN T own(T x) const { return x; }
 };
 
+// Whether a team is so short of workspace that matrices should share places. That costs a team with
+// room to spare some speed, for its compiler can no longer tell them apart.
+template <class Team>
+constexpr bool kIsCramped = false;
+
 template <class T>
 struct SerialTeam {
   // Strips and products start at multiples of this many columns.

@@ -38,6 +38,13 @@ UTP_FN View<Part<S>> parts(View<S> X) {
   return {reinterpret_cast<Part<S>*>(X.data), kParts * X.row_stride, 1, kParts * X.step};
 }
 
+// The inverse of `parts`.
+template <class S>
+UTP_FN View<S> paired(View<Part<S>> X) {
+  constexpr int kParts = 1 + kIsComplex<S>;
+  return {reinterpret_cast<S*>(X.data), X.row_stride / kParts, X.column_stride, X.step / kParts};
+}
+
 // Hands out workspace. With a null base it only measures.
 template <class Team, class T>
 struct Arena {

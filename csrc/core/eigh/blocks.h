@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../base/entrywise.h"
+#include "../base/thresholds.h"
 
 namespace utp::UTP_TARGET {
 
@@ -93,6 +94,31 @@ UTP_FN void inverse_gaps(const Team& team, int n, const T* w, const T* labels, V
     H(i, j) = select(labels[i] == labels[j], all<T>(0), all<T>(1) / (w[j] - w[i]));
     H(j, i) = -H(i, j);
   });
+}
+
+// A loss of the whole subspace of some near values has no terms between them, but rounding leaves
+// noise in their numerators, the skew part of Y = Vᴴ V_bar. Returns where that is all there is, in
+// the entries that is_near(i, j) names. Two `rows` are scratch.
+template <class Team, class S, class T, class F>
+UTP_FN Mask<T> only_noise(const Team& team, int n, View<S> Y, View<T> rows, F is_near) {
+  T *const squares = rows.row(0), *const excess = rows.row(1);
+  const T shrink = inverse_power(scale_of(largest(team, 1, n, n, Y, squares))), zero = all<T>(0);
+  const Real<T> noise = Thresholds<T>::kNumeratorRoundings * Format<T>::kEps;
+  team.each(n, [&](int j) {
+    squares[j] = zero;
+    for (int i = 0; i < n; ++i) squares[j] = add_squared(squares[j], Y(i, j) * shrink);
+  });
+  team.each(n, [&](int i) {
+    excess[i] = zero;
+    for (int j = 0; j < i; ++j) {
+      const S skew = (Y(i, j) - conjugate(Y(j, i))) * shrink * all<T>(1 / noise);
+      const T term = madd(squared(skew), all<T>(n), -(squares[i] + squares[j]));
+      excess[i] = excess[i] + select(is_near(i, j), term, zero);
+    }
+  });
+  T total = zero;
+  for (int i = 0; i < n; ++i) total = total + excess[i];
+  return total <= zero;
 }
 
 }  // namespace utp::UTP_TARGET

@@ -51,7 +51,7 @@ struct HermitianEigh {
     for (int j = 1; j < n; ++j) hard = hard || w(0, j) - w(0, j - 1) <= threshold;
 
     team.each(n, [&](int j) { problem.labels[j] = all<T>(j); });
-    if (vectors) problem.lift(team, D, false);
+    if (vectors) problem.template lift<false>(team, D, false);
     hard = not_finite(team, 1, 1, n, w[D - 1], problem.scratch) || hard;
     if (wants_vectors) {
       problem.assemble(team, D);

@@ -17,12 +17,17 @@
 
 namespace utp::UTP_TARGET {
 
+// Whether the resolvent has its code for ties. Without it, items that are marked as tied are left
+// to a second pass.
+template <class Team, class S>
+constexpr bool kResolvesTies = !kIsComplex<S>;
+
 // Kernel::kResolve has no w_bar and returns Z. Kernel::kEighBackward may leave V_bar out.
-// Complex items that are marked as tied are left to a second pass.
 template <class Team, class S>
 struct Resolvent {
   using T = Part<S>;
   enum { kA, kW, kV, kWBar, kVBar, kResult };
+  static constexpr bool kTies = kResolvesTies<Team, S>;
 
   int D, n;
   View<S> A, V, Z, C, rows;  // A[0] is scratch; Z starts as V_bar
@@ -41,7 +46,7 @@ struct Resolvent {
         H(parts(C)),
         w(space.fast.real_series(D, 1, n)),
         diagonal(space.fast.series(D, 1, n)),
-        M(space.rare.series(kIsComplex<S> ? 0 : D, n, n)),
+        M(space.rare.series(kTies ? D : 0, n, n)),
         labels(space.fast.real_vector(n)) {}
 
   template <class Io>
@@ -102,7 +107,7 @@ struct Resolvent {
       team.strips(0, n, [&](auto strip) {
         strip.store(diagonal[d].data, column_dots(strip, n, V, Z[d], d + 1));
       });
-      if constexpr (!kIsComplex<S>)
+      if constexpr (kTies)
         if (ties) spare(*this).overlap_blocks(team, M[d], V, Z[d], d + 1);
     }
     for (int d = 0; d < D; ++d) {
@@ -113,11 +118,11 @@ struct Resolvent {
           subtract_scaled(strip, n, Z[d], V[1], diagonal[d - 1], d);
           strip.store(rows.data, column_dots(strip, n, V[1], Z[d - 1], d));
         });
-        if constexpr (!kIsComplex<S>)
+        if constexpr (kTies)
           if (ties) spare(*this).subtract_blocks(team, d);
       }
       assign(team, Y, {n, n, n, V.transposed(), Z[d], kAdjoint});
-      if constexpr (!kIsComplex<S>)
+      if constexpr (kTies)
         if (any(doubtful)) spare(*this).drop_noise(team, Y, doubtful, doubt);
       team.strips(0, n, [&](auto strip) {
         for (int i = 0; i < n; ++i)
@@ -125,60 +130,42 @@ struct Resolvent {
       });
       if (d > 0) {
         team.each(n, [&](int j) { Y(j, j) = -rows(0, j); });
-        if constexpr (!kIsComplex<S>)
+        if constexpr (kTies)
           if (ties) spare(*this).fill_blocks(team, d, Y);
       }
       assign(team, Z[d], {n, n, n, V, Y});
     }
   }
 
-  // A loss of the whole subspace of some near eigenvalues has no terms between them, but rounding
-  // leaves noise in their numerators, the skew part of Y = Vᴴ V_bar. If that is all, clears H
-  // there.
-  UTP_RARE void drop_noise(const Team& team, View<T> Y, Mask<T> lanes, T doubt) const {
-    T *const squares = rows.row(0), *const excess = rows.row(1);
-    const T shrink = inverse_power(scale_of(largest(team, 1, n, n, Y, squares)));
+  // Clears H between near eigenvalues, if their numerators are `only_noise`.
+  UTP_RARE void drop_noise(const Team& team, View<S> Y, Mask<T> lanes, T doubt) const {
     const T reach = doubt * T(Thresholds<T>::kResolvedWidths), zero = all<T>(0);
-    const Real<T> noise = Thresholds<T>::kNumeratorRoundings * Format<T>::kEps;
     const auto is_near = [&](int i, int j) { return magnitude(w(0, i) - w(0, j)) <= reach; };
-    team.each(n, [&](int j) {
-      squares[j] = zero;
-      for (int i = 0; i < n; ++i) squares[j] = madd(Y(i, j) * shrink, Y(i, j) * shrink, squares[j]);
-    });
-    team.each(n, [&](int i) {
-      excess[i] = zero;
-      for (int j = 0; j < i; ++j) {
-        const T skew = (Y(i, j) - Y(j, i)) * shrink * all<T>(1 / noise);
-        const T term = madd(skew * skew, all<T>(n), -(squares[i] + squares[j]));
-        excess[i] = excess[i] + select(is_near(i, j), term, zero);
-      }
-    });
-    T total = zero;
-    for (int i = 0; i < n; ++i) total = total + excess[i];
-    const Mask<T> drops = lanes && total <= zero;
+    const Mask<T> drops = only_noise(team, n, Y, parts(rows), is_near) && lanes;
     team.each(n, n, [&](int i, int j) { H(i, j) = select(drops && is_near(i, j), zero, H(i, j)); });
   }
 
   // C = [X[0]ᴴ Y[0] + X[1]ᴴ Y[-1] + ...] without its diagonal, in the tied ranges.
-  UTP_RARE void overlap_blocks(const Team& team, View<T> C, View<T> X, View<T> Y, int terms) const {
+  UTP_RARE void overlap_blocks(const Team& team, View<S> C, View<S> X, View<S> Y, int terms) const {
     each_tied_range<Team>(n, labels, [&](int at, int size) {
-      const View<T> P = C.block(at, at);
-      assign(team, P, {size, n, size, X.block(0, at).transposed(), Y.block(0, at), kFull, terms});
+      const View<S> P = C.block(at, at);
+      assign(team, P,
+             {size, n, size, X.block(0, at).transposed(), Y.block(0, at), kAdjoint, terms});
       team.each(size, size, [&](int i, int j) {
-        P(i, j) = i == j ? all<T>(0) : select(labels[at + i] == labels[at + j], P(i, j), all<T>(0));
+        P(i, j) = i == j ? all<S>(0) : select(labels[at + i] == labels[at + j], P(i, j), all<S>(0));
       });
     });
   }
 
   UTP_RARE void subtract_blocks(const Team& team, int d) const {
     each_tied_range<Team>(n, labels, [&](int at, int size) {
-      const View<T> C = Z[d].block(0, at);
+      const View<S> C = Z[d].block(0, at);
       subtract(team, C, C, {n, size, size, V[1].block(0, at), M[d - 1].block(at, at), kFull, d});
     });
   }
 
-  UTP_RARE void fill_blocks(const Team& team, int d, View<T> Y) const {
-    const View<T> P = M[D - 1];
+  UTP_RARE void fill_blocks(const Team& team, int d, View<S> Y) const {
+    const View<S> P = M[D - 1];
     overlap_blocks(team, P, V[1], Z[d - 1], d);
     each_tied_range<Team>(n, labels, [&](int at, int size) {
       team.each(size, size,

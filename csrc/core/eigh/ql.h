@@ -14,23 +14,35 @@ UTP_FN void root_and_inverse(T square, T& length, T& inverse) {
   length = root(square), inverse = all<T>(1) / length;
 }
 
+// Where the entry e between two rows is not negligible.
+template <class T>
+UTP_INLINE Mask<T> couples(T e, T above, T below) {
+  constexpr Real<T> kEps = Format<T>::kEps;
+  return magnitude(e) > madd(T(kEps / 2), magnitude(above) + magnitude(below), T(kEps * kEps));
+}
+
+// The last diagonal entry of a block, less the shift from its top.
+template <class T>
+UTP_INLINE T shifted(T d_top, T d_next, T e_top, T d_bottom) {
+  const T half = (d_next - d_top) * all<T>(0.5), radius = root(madd(half, half, e_top * e_top));
+  return d_bottom - d_top + e_top * e_top / (half + select(half < all<T>(0), -radius, radius));
+}
+
+// A pair whose squares sum to less is far below the rounding error, and needs no rotation.
+template <class T>
+constexpr Real<T> kLeastTurned = Format<T>::kTiny / Format<T>::kEps;
+
 // One sweep over rows `first` and beyond; those before have converged. Calls turn(i, cosine, sine)
 // for rows (i, i+1), and returns the range of i, which is empty when all is done.
-//
-// With kUnrolled the loops run over all rows and skip some, so that a constant n makes every index
-// a constant.
-template <bool kUnrolled, class T, class Turn>
+template <class T, class Turn>
 UTP_FN Range ql_sweep(int n, int first, T* d, T* e, Turn turn) {
-  constexpr Real<T> kEps = Format<T>::kEps;
   const T zero = all<T>(0), one = all<T>(1);
 
   Range range = {n, n};
   T top = all<T>(n), bottom = zero, d_top = zero, d_next = zero, e_top = one, d_bottom = zero;
   T end = all<T>(n - 1), d_end = d[n - 1];
-  for (int i = n - 2; i >= (kUnrolled ? 0 : first); --i) {
-    if (kUnrolled && i < first) continue;
-    const T negligible = madd(T(kEps / 2), magnitude(d[i]) + magnitude(d[i + 1]), T(kEps * kEps));
-    const Mask<T> coupled = magnitude(e[i]) > negligible;
+  for (int i = n - 2; i >= first; --i) {
+    const Mask<T> coupled = couples(e[i], d[i], d[i + 1]);
     e[i] = select(coupled, e[i], zero);
     top = select(coupled, all<T>(i), top);
     d_top = select(coupled, d[i], d_top);
@@ -43,18 +55,15 @@ UTP_FN Range ql_sweep(int n, int first, T* d, T* e, Turn turn) {
     range.begin = any(coupled) ? i : range.begin;
   }
   if (range.begin == n) return range;
-  for (range.end = n - 1; !kUnrolled && !any(bottom >= all<T>(range.end));) --range.end;
+  for (range.end = n - 1; !any(bottom >= all<T>(range.end));) --range.end;
 
-  const T half = (d_next - d_top) * all<T>(0.5), radius = root(madd(half, half, e_top * e_top));
-  T g = d_bottom - d_top + e_top * e_top / (half + select(half < zero, -radius, radius));
+  T g = shifted(d_top, d_next, e_top, d_bottom);
   T c = one, s = one, p = zero;
-  for (int i = range.end - 1; i >= (kUnrolled ? 0 : range.begin); --i) {
+  for (int i = range.end - 1; i >= range.begin; --i) {
     const T index = all<T>(i);
     const Mask<T> active = top <= index && index < bottom, last = top == index;
-    if (kUnrolled && !any(active)) continue;
     const T f = s * e[i], b = c * e[i], square = madd(f, f, g * g);
-    // A pair too small to square is far below the rounding error, and needs no rotation.
-    const Mask<T> turns = active && square > T(Format<T>::kTiny / kEps);
+    const Mask<T> turns = active && square > T(kLeastTurned<T>);
     T length, inverse;
     root_and_inverse(square, length, inverse);
     const T cosine = select(turns, g * inverse, one), sine = select(turns, f * inverse, zero);
@@ -95,23 +104,6 @@ UTP_FN void put_large_end_last(const Team& team, int n, T* d, T* e, bool vectors
 
 constexpr int kMostSweeps = 30;  // for each eigenvalue
 
-// `ql_iterate` by one thread that holds d, e and some columns of Z in its registers.
-template <class T, class S>
-UTP_FN Mask<T> ql_unrolled(int n, T* d, T* e, int columns, View<S> Z) {
-  const auto turn = [&](int i, T c, T s) {
-    for (int j = 0; j < columns; ++j) {
-      const S upper = Z(i, j), lower = Z(i + 1, j);
-      Z(i + 1, j) = madd(c, lower, s * upper), Z(i, j) = madd(-s, lower, c * upper);
-    }
-  };
-  Range range = {0, 0};
-  for (int sweeps = 0; sweeps < kMostSweeps * n; ++sweeps) {
-    range = ql_sweep<true>(n, range.begin, d, e, turn);
-    if (range.begin == range.end) return nowhere<T>();
-  }
-  return largest(SerialTeam<T>(), n, e) > all<T>(0);
-}
-
 // `ql_iterate` in the workspace. One member finds the rotations of a sweep, and all apply them.
 template <class Team, class T, class S>
 UTP_INLINE Mask<T> ql_shared(const Team& team, int n, T* d, T* e, T* cosines, T* sines,
@@ -119,7 +111,7 @@ UTP_INLINE Mask<T> ql_shared(const Team& team, int n, T* d, T* e, T* cosines, T*
   const auto record = [=](int i, T c, T s) { cosines[i] = c, sines[i] = s; };
   Range range = {0, 0};
   for (int sweeps = 0; sweeps < kMostSweeps * n; ++sweeps) {
-    range = team.solo([&] { return ql_sweep<false>(n, range.begin, d, e, record); });
+    range = team.solo([&] { return ql_sweep(n, range.begin, d, e, record); });
     if (range.begin == range.end) return nowhere<T>();
     if (!vectors) continue;
     team.strips(0, n, [=](auto strip) {

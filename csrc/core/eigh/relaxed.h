@@ -16,7 +16,6 @@
 
 namespace utp::UTP_TARGET {
 
-// Complex matrices must have no ties.
 template <class Team, class S>
 struct Relaxed {
   using T = Part<S>;
@@ -28,7 +27,8 @@ struct Relaxed {
   View<S> L;
   T *labels, *scratch;
 
-  // Finds E coefficients of w, U and, if there are ties, L.
+  // Finds E coefficients of w, U and, if there are ties, L. Without kTies there must be none.
+  template <bool kTies = true>
   UTP_FN void lift(const Team& team, int E, bool ties) const {
     if (E > 1) inverse_gaps(team, n, w.data, labels, H);
     for (int d = 1; d < E; ++d) {
@@ -38,7 +38,7 @@ struct Relaxed {
 
       const View<S> K = d == 1 ? B[1] : U;
       if (d > 1) add(team, K, B[d], {n, n, n, B[1], U[d - 1], kFull, d - 1});
-      if constexpr (!kIsComplex<S>)
+      if constexpr (kTies)
         if (d > 1 && ties) spare(*this).subtract_blocks(team, d, K);
       team.strips(0, n, [&](auto strip) {
         subtract_scaled(strip, n, K, U[1], w[d - 1], d - 1);
@@ -50,17 +50,18 @@ struct Relaxed {
         w[d](0, j) = real_part(K(j, j));
         U[d](j, j) = S(scratch[j] * all<T>(-0.5));
       });
-      if constexpr (!kIsComplex<S>)
+      if constexpr (kTies)
         if (ties) spare(*this).fill_blocks(team, d, K);
     }
   }
 
-  // Extends U from E to D coefficients, keeping it orthogonal: the paper's qlift.
+  // Extends U from E to D coefficients, keeping it unitary: the paper's qlift.
   UTP_FN void extend(const Team& team, int E, int D) const {
     for (int d = E; d < D; ++d) {
-      assign(team, U, {n, n, n, U[1].transposed(), U[d - 1], kUpperResult, d - 1});
-      team.each(n, n,
-                [&](int i, int j) { U[d](i, j) = (i < j ? U(i, j) : U(j, i)) * all<T>(-0.5); });
+      assign(team, U, {n, n, n, U[1].transposed(), U[d - 1], kAdjoint | kUpperResult, d - 1});
+      team.each(n, n, [&](int i, int j) {
+        U[d](i, j) = (i < j ? U(i, j) : conjugate(U(j, i))) * all<T>(-0.5);
+      });
     }
   }
 
@@ -68,7 +69,7 @@ struct Relaxed {
     for (int d = 1; d < D; ++d) assign(team, B[d], {n, n, n, B, U[d]});
   }
 
-  UTP_RARE void subtract_blocks(const Team& team, int d, View<T> K) const {
+  UTP_RARE void subtract_blocks(const Team& team, int d, View<S> K) const {
     each_tied_range<Team>(n, labels, [&](int at, int size) {
       subtract(team, K.block(0, at), K.block(0, at),
                {n, size, size, U[1].block(0, at), L[d - 1].block(at, at), kFull, d - 1});
@@ -76,20 +77,20 @@ struct Relaxed {
   }
 
   // The entries of U[d] and L[d] inside the blocks, off the diagonal.
-  UTP_RARE void fill_blocks(const Team& team, int d, View<T> K) const {
+  UTP_RARE void fill_blocks(const Team& team, int d, View<S> K) const {
     each_tied_range<Team>(n, labels, [&](int at, int size) {
-      const View<T> P = L[d].block(at, at);
+      const View<S> P = L[d].block(at, at);
       assign(team, P,
-             {size, n, size, U[1].block(0, at).transposed(), U[d - 1].block(0, at), kUpperResult,
-              d - 1});
-      team.each(size, [&](int i) { P(i, i) = all<T>(0); });
+             {size, n, size, U[1].block(0, at).transposed(), U[d - 1].block(0, at),
+              kAdjoint | kUpperResult, d - 1});
+      team.each(size, [&](int i) { P(i, i) = all<S>(0); });
       team.each_lower(size, [&](int row, int column) {
         const int j = at + row, i = at + column;
         const Mask<T> inside = labels[i] == labels[j];
-        const T u = L[d](i, j) * all<T>(-0.5);
+        const S u = L[d](i, j) * all<T>(-0.5);
         U[d](i, j) = select(inside, u, U[d](i, j));
-        U[d](j, i) = select(inside, u, U[d](j, i));
-        L[d](i, j) = L[d](j, i) = select(inside, madd(w(0, i) - w(0, j), u, K(i, j)), all<T>(0));
+        U[d](j, i) = select(inside, conjugate(u), U[d](j, i));
+        set_both(L[d], i, j, select(inside, madd(w(0, i) - w(0, j), u, K(i, j)), all<S>(0)));
       });
     });
   }

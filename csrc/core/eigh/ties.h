@@ -23,45 +23,46 @@ UTP_FN auto with_size(const Team& team, int size, F f) {
   return f(team, size);
 }
 
-template <class Team, class T>
+template <class Team, class S>
 struct Ties {
+  using T = Part<S>;
   using Limits = Thresholds<T>;
 
   int D;
-  Relaxed<Team, T> whole;
-  View<T> rows;         // scratch for `decompose`
+  Relaxed<Team, S> whole;
+  View<S> rows;         // scratch for `decompose`
   T* determined;        // per eigenvalue
   View<T> formed;       // per coefficient and eigenvalue: the size of the terms
   T* ignored;           // per eigenvalue: the largest relative gap ignored
   T* next_labels;       // the labels of the next level
   T* sizes;             // per coefficient: `formed` for the block at hand
-  Arena<Team, T> rest;  // for the block's own problem
+  Arena<Team, S> rest;  // for the block's own problem
 
   // `sizes` holds the largest magnitude of each coefficient of the input.
-  UTP_FN Ties(int D, Relaxed<Team, T> whole, View<T> rows, T* determined, T* sizes,
-              Arena<Team, T>& arena)
+  UTP_FN Ties(int D, Relaxed<Team, S> whole, View<S> rows, T* determined, T* sizes,
+              Arena<Team, S>& arena)
       : D(D),
         whole(whole),
         rows(rows),
         determined(determined),
-        formed(arena.series(D, 1, whole.n)),
-        ignored(arena.vector(whole.n)),
-        next_labels(arena.vector(whole.n)),
+        formed(arena.real_series(D, 1, whole.n)),
+        ignored(arena.real_vector(whole.n)),
+        next_labels(arena.real_vector(whole.n)),
         sizes(sizes),
         rest(arena) {
     block_problem<Team>(whole.n, arena);
   }
 
   template <class Solver>
-  UTP_FN Relaxed<Solver, T> block_problem(int m, Arena<Team, T>& arena) const {
-    Arena<Team, T> reused = {whole.U.data};
+  UTP_FN Relaxed<Solver, S> block_problem(int m, Arena<Team, S>& arena) const {
+    Arena<Team, S> reused = {whole.U.data};
     return {m,
             arena.series(D, m, m),
             reused.series(D, m, m),
             whole.H,
-            arena.series(D, 1, m),
+            arena.real_series(D, 1, m),
             arena.series(D, m, m),
-            arena.vector(m),
+            arena.real_vector(m),
             whole.scratch};
   }
 
@@ -117,27 +118,28 @@ struct Ties {
     });
     if (!any(active)) return active;
 
-    Arena<Team, T> arena = rest;
-    const Relaxed<Solver, T> block = block_problem<Solver>(m, arena);
-    const View<T> L = whole.L[level], w = whole.w[level];
+    Arena<Team, S> arena = rest;
+    const Relaxed<Solver, S> block = block_problem<Solver>(m, arena);
+    const View<S> L = whole.L[level], turned = paired<S>(whole.H);
+    const View<T> w = whole.w[level];
     bool first = true;
     places.each([&](int at, Mask<T> lanes) {
       for (int d = 0; d < E; ++d)
         team.each(m, m, [&](int i, int j) {
-          const T entry = i == j ? w[d](0, at + j) : L[d](at + i, at + j);
-          block.B[d](i, j) = select(lanes, entry, first ? zero : block.B[d](i, j));
+          const S entry = i == j ? S(w[d](0, at + j)) : L[d](at + i, at + j);
+          block.B[d](i, j) = select(lanes, entry, first ? S(zero) : block.B[d](i, j));
         });
       first = false;
     });
     const T norm = largest(team, 1, m, m, block.B, whole.scratch);
     const Mask<T> failed =
-        decompose(team, m, block.B, norm, block.w.data, true, block.H, block.U, rows);
+        decompose(team, m, block.B, norm, block.w.data, true, turned, block.U, rows);
 
     const T share = smaller(larger(earlier * T(Limits::kTieMargin), all<T>(rtol)),
                             all<T>(Limits::kTieMargin * rtol));
     const T threshold = select(active && is_finite(size), share * size, all<T>(-1));
     const bool ties = label_blocks(team, m, block.w.data, threshold, block.labels);
-    for (int d = 1; d < E; ++d) fill(team, m, m, block.L[d], zero);
+    for (int d = 1; d < E; ++d) fill(team, m, m, block.L[d], S(zero));
     block.lift(team, E, ties);
     block.extend(team, E, D);
     block.assemble(team, D);
@@ -146,11 +148,12 @@ struct Ties {
       record(team, block, level, at, size, earlier, lanes);
       for (int d = 0; d < E; ++d)
         team.each(m, m, [&](int i, int j) {
-          T& entry = i == j ? w[d](0, at + j) : L[d](at + i, at + j);
-          if (i == j || d > 0)
-            entry = select(lanes, i == j ? block.w[d](0, j) : block.L[d](i, j), entry);
+          if (i == j)
+            w[d](0, at + j) = select(lanes, block.w[d](0, j), w[d](0, at + j));
+          else if (d > 0)
+            L[d](at + i, at + j) = select(lanes, block.L[d](i, j), L[d](at + i, at + j));
         });
-      const View<T> V = whole.B.block(0, at), turned = whole.H;
+      const View<S> V = whole.B.block(0, at);
       for (int d = D - 1; d >= 0; --d) {
         assign(team, turned, {n, m, m, V, block.B[d], kFull, d + 1});
         team.each(n, m,
@@ -178,7 +181,8 @@ struct Ties {
   template <class Solver>
   UTP_FN Mask<T> settle_flat(const Solver& team, int level, int at, int m, Mask<T> lanes,
                              T noise) const {
-    const View<T> L = whole.L[level].block(at, at), w = whole.w[level].block(0, at);
+    const View<S> L = whole.L[level].block(at, at);
+    const View<T> w = whole.w[level].block(0, at);
     T mean = all<T>(0);
     for (int j = 1; j < m; ++j) mean = mean + (w(0, j) - w(0, 0));
     mean = madd(mean, all<T>(Real<T>(1) / Real<T>(m)), w(0, 0));
@@ -194,7 +198,7 @@ struct Ties {
 
   // Notes what the solved problem, which sits at `at`, leaves for the next level.
   template <class Solver>
-  UTP_FN void record(const Solver& team, const Relaxed<Solver, T>& solved, int level, int at,
+  UTP_FN void record(const Solver& team, const Relaxed<Solver, S>& solved, int level, int at,
                      T size, T earlier, Mask<T> lanes) const {
     const int m = solved.n, E = D - level;
     team.each(m, [&](int j) {

@@ -30,10 +30,15 @@ struct Qr {
         n(shape.N),
         Q(space.fast.series(D, m, n)),
         R(space.fast.series(D, n, n)),
-        F(space.fast.matrix(m, n)),
-        U(space.fast.matrix(D > 1 ? n : 0, n)),
+        F(space.fast.matrix(shares() ? 0 : m, n)),
+        U(space.fast.matrix(D > 1 && !kIsCramped<Team> ? n : 0, n)),
         inverse(space.fast.matrix(D > 1 ? n : 0, n)),
-        rows(space.fast.matrix(2, n)) {}
+        rows(space.fast.matrix(2, n)) {
+    if (shares()) F = R[D - 1];
+    if (kIsCramped<Team>) U = F;
+  }
+
+  UTP_FN bool shares() const { return kIsCramped<Team> && D > 1 && m == n; }
 
   template <class Io>
   UTP_FN void run(const Team& team, const Io& io, const Job& job) const {
@@ -84,6 +89,9 @@ struct Qr {
 
   // F holds A_d on entry.
   UTP_FN void lift(const Team& team, int d) const {
+    // Once Q[d] holds W, F is free unless it is R[d], and the last step is done with the inverse.
+    View<S> U = this->U;
+    if (kIsCramped<Team> && d == D - 1) U.data = inverse.data;
     if (d > 1) subtract(team, F, F, {m, n, n, Q[1], R[d - 1], kUpperRight, d - 1});
     assign(team, Q[d], {m, n, n, F, inverse, kUpperRight});
     assign(team, U, {n, m, n, Q.transposed(), Q[d], kAdjoint | kUpperResult, d + 1});

@@ -51,19 +51,27 @@ struct Svd {
   template <class Io>
   UTP_FN void run(const Team& team, const Io& io, const Job& job) const {
     const Use use = Use(job.option);
-    const bool wants_vectors = job.operands[kV].data != nullptr;
-    T* const scratch = parts(rows).data;
     io.load(kA, 0, m, n, C);
-    const Jacobi<Team, S> jacobi = {m, n, U, Y, s.data, F, frame.f, frame.again, rows};
-    Mask<T> hard = jacobi.decompose(team, C);
+    Mask<T> hard = jacobi().decompose(team, C);
     if (use == Use::kSeries) hard = hard || may_be_tied(D, m, n, s.data, job.rtol, 1);
     if (use == Use::kFullRank)
       hard = hard || s(0, n - 1) <= s(0, 0) * T(Thresholds<T>::rank_rtol(m));
     if constexpr (!kIsComplex<S>) {
-      if (wants_vectors) pin_signs(team);
+      if (job.operands[kV].data != nullptr) pin_signs(team);
       if (use == Use::kRotation) hard = orient(team) || hard;
     }
+    io.store_info(flag<T>(expand(team, io, job, hard), kHard));
+  }
 
+  UTP_INLINE Jacobi<Team, S> jacobi() const {
+    return {m, n, U, Y, s.data, F, frame.f, frame.again, rows};
+  }
+
+  // Finds the later coefficients, and stores all. Returns `hard`, and where one is not finite.
+  template <class Io>
+  UTP_INLINE Mask<T> expand(const Team& team, const Io& io, const Job& job, Mask<T> hard) const {
+    const bool wants_vectors = job.operands[kV].data != nullptr;
+    T* const scratch = parts(rows).data;
     if (D > 1) frame.prepare(team);
     for (int d = 1; d < D; ++d) {
       io.load(kA, d, m, n, F);
@@ -81,10 +89,9 @@ struct Svd {
       io.store(kU, d, m, n, U[d]);
       io.store(kV, d, n, n, d > 0 ? frame.f : Y);
     }
-    io.store_info(flag<T>(hard, kHard));
+    return hard;
   }
 
- private:
   UTP_FN void pin_signs(const Team& team) const {
     team.each(n, [&](int j) {
       const T sign = leading_signs(Column<T>{j, j + 1}, n, Y);
@@ -93,6 +100,7 @@ struct Svd {
     });
   }
 
+ private:
   // Returns where several rotations may be equally near. No value is left exactly zero.
   UTP_FN Mask<T> orient(const Team& team) const {
     constexpr Real<T> kEps = Format<T>::kEps;

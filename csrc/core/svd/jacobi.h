@@ -54,26 +54,29 @@ struct Jacobi {
         own = grow(own, line < m ? A(line, k) : A(k, line - m));
       failed = failed || (zero < own && own < small);
     }
-    team.each(1, [&](int) {
-      T least = all<T>(INFINITY), row = zero;
-      for (int i = 0; i < m; ++i) {
-        T sum = zero;
-        for (int j = 0; j + 1 < n; ++j) sum = sum + squared(U(i, j));
-        row = select(sum < least, all<T>(i), row), least = smaller(sum, least);
-      }
-      for (int i = 0; i < m; ++i) F(i, 0) = S(select(row == all<T>(i), all<T>(1), zero));
-      for (int pass = 0; pass < 2; ++pass)
-        for (int j = 0; j + 1 < n; ++j) {
-          const S along = dot(m, U.block(0, j), F);
-          for (int i = 0; i < m; ++i) F(i, 0) = msub(U(i, j), along, F(i, 0));
-        }
-      const T length = root(squares(m, F));
-      for (int i = 0; i < m; ++i) U(i, n - 1) = select(lanes, F(i, 0) / length, U(i, n - 1));
-    });
+    team.each(1, [&](int) { extend(n - 1, lanes); });
     return lanes && failed;
   }
 
- private:
+  // Makes column `count` of U a unit vector orthogonal to those before. This is for one member.
+  UTP_FN void extend(int count, Mask<T> lanes) const {
+    const T zero = all<T>(0);
+    T least = all<T>(INFINITY), row = zero;
+    for (int i = 0; i < m; ++i) {
+      T sum = zero;
+      for (int j = 0; j < count; ++j) sum = sum + squared(U(i, j));
+      row = select(sum < least, all<T>(i), row), least = smaller(sum, least);
+    }
+    for (int i = 0; i < m; ++i) F(i, 0) = S(select(row == all<T>(i), all<T>(1), zero));
+    for (int pass = 0; pass < 2; ++pass)
+      for (int j = 0; j < count; ++j) {
+        const S along = dot(m, U.block(0, j), F);
+        for (int i = 0; i < m; ++i) F(i, 0) = msub(U(i, j), along, F(i, 0));
+      }
+    const T length = root(squares(m, F));
+    for (int i = 0; i < m; ++i) U(i, count) = select(lanes, F(i, 0) / length, U(i, count));
+  }
+
   // For the first columns of X and Y.
   UTP_FN static S dot(int count, View<S> X, View<S> Y) {
     const auto left = [&](int i) { return conjugate(X(i, 0)); };
@@ -155,20 +158,21 @@ struct Jacobi {
 
   // By exchanges of neighbours, for the order is nearly always right already.
   UTP_FN void sort(const Team& team) const {
-    for (int round = 0;; ++round) {
-      Mask<T> unsorted = nowhere<T>();
-      for (int j = 1; j < n; ++j) unsorted = unsorted || s[j - 1] < s[j];
-      team.sync();
-      if (!any(unsorted)) return;
-      team.each((n - round % 2) / 2, [&](int pair) {
-        const int j = 2 * pair + round % 2;
-        const Mask<T> lanes = s[j] < s[j + 1];
-        if (!any(lanes)) return;
-        exchange_where(lanes, s[j], s[j + 1]);
-        for (int i = 0; i < m; ++i) exchange_where(lanes, U(i, j), U(i, j + 1));
-        for (int i = 0; i < n; ++i) exchange_where(lanes, V(i, j), V(i, j + 1));
-      });
-    }
+    while (true)
+      for (int odd = 0; odd < 2; ++odd) {
+        Mask<T> unsorted = nowhere<T>();
+        for (int j = 1; j < n; ++j) unsorted = unsorted || s[j - 1] < s[j];
+        team.sync();
+        if (!any(unsorted)) return;
+        team.each((n - odd) / 2, [&](int pair) {
+          const int j = 2 * pair + odd;
+          const Mask<T> lanes = s[j] < s[j + 1];
+          if (!any(lanes)) return;
+          exchange_where(lanes, s[j], s[j + 1]);
+          for (int i = 0; i < m; ++i) exchange_where(lanes, U(i, j), U(i, j + 1));
+          for (int i = 0; i < n; ++i) exchange_where(lanes, V(i, j), V(i, j + 1));
+        });
+      }
   }
 };
 

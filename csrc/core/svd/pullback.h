@@ -49,7 +49,20 @@ struct SvdPullback {
 
   template <class Io>
   UTP_FN void run(const Team& team, const Io& io, const Job& job) const {
-    const bool turns = job.operands[kUBar].data != nullptr || job.operands[kVBar].data != nullptr;
+    const bool turns = has_turns(job);
+    load(team, io, job, turns);
+    const Mask<T> hard = may_be_tied(D, m, n, s.data, job.rtol, 2);
+    if (turns) frame.prepare(team), solve(team);
+    store(team, io, turns);
+    io.store_info(flag<T>(hard, kHard));
+  }
+
+  UTP_INLINE static bool has_turns(const Job& job) {
+    return job.operands[kUBar].data != nullptr || job.operands[kVBar].data != nullptr;
+  }
+
+  template <class Io>
+  UTP_INLINE void load(const Team& team, const Io& io, const Job& job, bool turns) const {
     for (int d = 0; d < D; ++d) {
       io.load(kU, d, m, n, U[d]);
       io.load(kS, d, 1, n, s[d]);
@@ -59,9 +72,10 @@ struct SvdPullback {
       load_or_clear(team, io, job, kVBar, d, n, n, Y[d]);
       if (turns && d > 0) io.load(kA, d, m, n, A[d]);
     }
-    const Mask<T> hard = may_be_tied(D, m, n, s.data, job.rtol, 2);
-    if (turns) solve(team);
+  }
 
+  template <class Io>
+  UTP_INLINE void store(const Team& team, const Io& io, bool turns) const {
     // mu becomes minus the diagonal that multiplies U.
     team.each(n, [&](int j) {
       for (int d = 0; d < D; ++d) {
@@ -85,12 +99,9 @@ struct SvdPullback {
       }
       io.store(kABar, d, m, n, A);
     }
-    io.store_info(flag<T>(hard, kHard));
   }
 
- private:
   UTP_FN void solve(const Team& team) const {
-    frame.prepare(team);
     // Only a phase needs the last coefficient of μ and ν.
     for (int d = 0; d < (kIsComplex<S> ? D : D - 1); ++d)
       team.strips(0, n, [&](auto strip) {

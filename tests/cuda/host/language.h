@@ -31,6 +31,7 @@ struct dim3 {
 inline thread_local dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 bool __isShared(const void* pointer);
+inline int atomicOr(int* to, int bits) { return __atomic_fetch_or(to, bits, __ATOMIC_RELAXED); }
 void __syncthreads();
 void __syncwarp(unsigned mask = ~0u);
 

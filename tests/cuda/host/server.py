@@ -46,7 +46,7 @@ def state(changes):
     return {name: getattr(_state, name) for name, _ in State._fields_}
 
 
-def launch(job, least_team, in_global, device, stream, size, memory):
+def launch(job, request, device, stream, size, memory):
     """`memory` maps each address in the job to (bytes before it, contents). Returns contents."""
     memory = memory | {"workspace": (0, b"\xff" * size)}
     starts = {key: libc.malloc(len(contents)) for key, (_, contents) in memory.items()}
@@ -58,7 +58,7 @@ def launch(job, least_team, in_global, device, stream, size, memory):
     job = (*job[:7], operands, moved[job[8]], moved[job[9]], *job[10:])
     try:
         workspace = moved["workspace"] if size else 0
-        _cuda.launch(job, least_team, in_global, device, stream, workspace, size)
+        _cuda.launch(job, request, device, stream, workspace, size)
         del memory["workspace"]
         return {key: ctypes.string_at(starts[key], len(x[1])) for key, x in memory.items()}
     finally:

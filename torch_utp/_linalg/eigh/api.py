@@ -6,6 +6,7 @@ from ... import _series
 from ..._runtime import checks
 from ..._runtime.asymmetry import symmetric_part
 from ..._runtime.codes import DEFAULT_RTOL
+from ..._runtime.passes import waiting_once
 from ..._series.symmetry import hermitian
 from ...return_types import BlockEigh, Eigh, EighEx, EigvalshEx
 from ..cholesky.rules import factor
@@ -16,6 +17,7 @@ from .signs import phases
 from .subset_rules import eigh_subset
 
 
+@waiting_once
 def eigh_generalized(A: Tensor, B: Tensor, *, rtol: float | None = None) -> Eigh:
     """The coefficients of w(t) and V(t) in ``A V = B V diag(w)`` with ``Vᴴ B V = I``.
 

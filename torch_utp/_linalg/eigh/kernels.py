@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._runtime.backends.choice import compiled_for
+from ..._runtime.backends.compiled import Compiled
 from ..._runtime.batches import items, merged, new_info
 from ..._runtime.codes import Status
 from ..._runtime.memory import new
 from ..._runtime.passes import second_pass
-from ..._runtime.report import is_zero, report, warn_of_ties
+from ..._runtime.report import is_zero, report, warn_of_ties, warns
 from ..._series.symmetry import hermitian
 from ..matmul.kernels import mm
 from . import blocked, blocked_pullback, ties
@@ -56,7 +57,7 @@ def _fill(
 ) -> None:
     if backend := compiled_for("eigh", A):
         backend.eigh(A, w, V, info, determined, *options)
-        if A.is_complex() and not is_zero(info):
+        if _has_left(backend, A, info):
             second_pass(info, _blocked, (A, *options), (w, V, info, determined))
     elif A.numel() > 0:
         V, determined = (
@@ -65,6 +66,11 @@ def _fill(
         blocked.eigh(merged(A), merged(w, 1), V, items(info), determined, *options)
     else:
         info.zero_()
+
+
+def _has_left(backend: Compiled, A: Tensor, info: Tensor) -> bool:
+    """Whether there may be items for the blocked code."""
+    return A.is_complex() and not backend.solves_ties and not is_zero(info)
 
 
 def _blocked(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
@@ -103,12 +109,12 @@ def eigh_backward(
     if backend := compiled_for("eigh_backward", A):
         A_bar, info = new(A, *A.shape), new_info(A)
         backend.eigh_backward(A, w, V, w_bar, V_bar, A_bar, info, uplo, rtol)
-        if A.is_complex() and V_bar is not None and not is_zero(info):
+        if V_bar is not None and _has_left(backend, A, info):
             arguments = A, w, V, w_bar, V_bar, uplo, rtol
             second_pass(info, _blocked_backward, arguments, [A_bar], Status.TIED)
     else:
         A_bar, info = _blocked_backward(A, w, V, w_bar, V_bar, uplo, rtol)
-    if check and not is_zero(info):
+    if check and warns(info):
         report_ties("eigh", w, V, w_bar if V_bar is None else None, rtol, hermitian(A[0], uplo))
     return A_bar
 
@@ -130,11 +136,11 @@ def resolve(
     w = L.diagonal(0, -2, -1).real
     if diagonal and (backend := compiled_for("eigh_backward", A)):
         backend.resolve(A, w, V, R, Z := new(A, *A.shape), info := new_info(A), rtol)
-        if A.is_complex() and not is_zero(info):
+        if _has_left(backend, A, info):
             second_pass(info, _blocked_resolve, (A, w, V, R, rtol, None), [Z], Status.TIED)
     else:
         Z, info = _blocked_resolve(A, w, V, R, rtol, None if diagonal else L)
-    if check and not is_zero(info):
+    if check and warns(info):
         report_ties("eigh", w, V, None, rtol, A[0])
     return Z
 

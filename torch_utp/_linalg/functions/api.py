@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._runtime import checks
 from ..._runtime.asymmetry import symmetric_part
+from ..._runtime.passes import waiting_once
 from ..._series import symmetry
 from ..._series.arithmetic import constant
 from ...return_types import Polar
@@ -84,6 +85,7 @@ def expm(A: Tensor) -> Tensor:
     return matrix_exponential(checks.square("expm", "A", A), None)
 
 
+@waiting_once
 def polar(A: Tensor) -> Polar:
     """The factors of ``A(t) = U(t) P(t)``, for A of shape ``(D, *batch, M, N)``.
 

@@ -20,12 +20,13 @@ from .root import inverse, root, semidefinite_root
 from .spectrum import DEFINITE, SEMIDEFINITE, Spectrum, spectrum
 
 # No compiled kernel takes more columns, and beyond them the rules of the steps are faster.
-_MOST_FUSED = 48
+_MOST_FUSED, _MOST_FUSED_ON_A_GPU = 48, 64
 
 
 def fractional(A: Tensor, p: float | None, function: str, given: torch.dtype | None) -> Tensor:
     """The fractional power p, or the logarithm for None. ``given`` is as in `Spectrum`."""
-    fuses = A.shape[-1] <= _MOST_FUSED and (p is None or abs(p) < LARGEST_POWER)
+    most = _MOST_FUSED_ON_A_GPU if A.is_cuda else _MOST_FUSED
+    fuses = A.shape[-1] <= most and (p is None or abs(p) < LARGEST_POWER)
     return (_in_one_step if fuses else _in_steps)(A, p, function, given)[0]
 
 

@@ -13,7 +13,8 @@ from ..._runtime.codes import DEFAULT_RTOL, Status
 from ..._runtime.dispatch import register
 from ..._runtime.memory import new
 from ..._runtime.operator import Decision
-from ..._runtime.report import refuse, report
+from ..._runtime.passes import waiting_once
+from ..._runtime.report import holds, refuse, report, suspects
 from ..._runtime.thresholds import rank_rtol, thresholds
 from ..._series.symmetry import hermitian
 from ..eigh import ties
@@ -51,7 +52,7 @@ def _require_sign(
     signed = need != INVERTIBLE
     low, high = (w[:, 0], w[:, -1]) if signed else w.abs().aminmax(dim=-1)
     doubtful = low <= rank_rtol(w.dtype, w.shape[-1]) * high
-    if not doubtful.any():
+    if not holds(doubtful, Status.HARD):
         return
     refuse(
         function,
@@ -81,7 +82,7 @@ def _require_gap(
 ) -> None:
     if 0 < cut < w.shape[-1]:
         tied = ties.within(w, thresholds(w.dtype).near_rtol)[..., cut - 1]
-        if tied.any():
+        if suspects(tied):
             links = ties.doubtful(w, ties.rounding(w, V), DEFAULT_RTOL)
             tied = (links | ties.of_counts(w, determined))[..., cut - 1]
         refuse(
@@ -122,7 +123,7 @@ class Spectrum(Decision):
             return w, V
         if len(A) > 1:
             checked_hermitian(A, function, "A")
-        if info.any():
+        if holds(info):
             report(function, info & Status.NOT_CONVERGED)
             if len(A) == 1:
                 warn_unsymmetric(function, "A", (info & Status.UNSYMMETRIC).bool())
@@ -137,6 +138,7 @@ class Spectrum(Decision):
 _spectrum = register(Spectrum)
 
 
+@waiting_once
 def spectrum(
     function: str,
     A: Tensor,

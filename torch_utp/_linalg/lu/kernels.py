@@ -7,6 +7,7 @@ from ..._runtime.backends.choice import compiled_for
 from ..._runtime.backends.compiled import Compiled
 from ..._runtime.batches import new_info
 from ..._runtime.codes import Form, Kernel, Status
+from ..._runtime.deferral import is_final
 from ..._runtime.memory import new
 from ..._runtime.passes import first_pass, second_pass
 from ..._runtime.report import is_zero, refuse
@@ -46,7 +47,17 @@ def slogdet(A: Tensor) -> tuple[Tensor, Tensor]:
     if (backend := compiled_for("lu", A)) is None:
         return det_blocked.slogdet(A)
     results = slogdet_results(A)
-    _run(backend, "slogdet", Form.JUDGED if len(A) > 1 else 0, 0, A, None, None, *results)
+    # `slogdet_ex` marks the items that have no gradient.
+    _run(
+        backend,
+        "slogdet",
+        Form.JUDGED if len(A) > 1 or is_final() else 0,
+        0,
+        A,
+        None,
+        None,
+        *results,
+    )
     return results
 
 

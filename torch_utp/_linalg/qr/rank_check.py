@@ -13,7 +13,7 @@ from torch import Tensor
 from ... import _series
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
-from ..._runtime.report import failure, where
+from ..._runtime.report import failure, holds, suspects, where
 from ..._runtime.thresholds import rank_rtol
 from ..._series.extremes import largest
 from ..matmul.rules import product
@@ -56,7 +56,7 @@ class ConstantRank(Decision):
     def compute(
         A: Tensor, Q: Tensor, Z: Tensor, kept: Tensor, atol: Tensor, rtol: Tensor, function: str
     ) -> Tensor:
-        if kept.all():
+        if not suspects(~kept):
             return kept.clone(memory_format=torch.contiguous_format)
         Q = Q * kept
         remainder = A - product(Q, product(Q.mH, A))
@@ -68,8 +68,7 @@ class ConstantRank(Decision):
         bound = _series.multiply(_series.multiply(left, errors), right)
         bound += torch.maximum(atol[..., 0, 0], rtol[..., 0, 0] * largest(A).cummax(0).values)
         changes = (largest(remainder) > bound) & ~kept[..., 0, :].all(-1)
-        if changes.any():
-            failed = changes.any(0)
+        if holds(failed := changes.any(0)):
             first = tuple(failed.nonzero()[0].tolist())
             rank, order = int(kept[0][first].sum()), int(changes.movedim(0, -1)[first].nonzero()[0])
             raise failure(

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ... import _series
 from ..._runtime import checks
+from ..._runtime.passes import waiting_once
 from ..._runtime.thresholds import rank_rtol, thresholds
 from ..._series import symmetry
 from ..._series.arithmetic import identity_like
@@ -20,6 +21,7 @@ from .pseudoinverse import Tolerance, decompose
 from .rules import GOOD_ENOUGH, column_space, columns_at, leading_columns
 
 
+@waiting_once
 def qr_pivoted(A: Tensor, *, rtol: Tolerance = None) -> QRPivoted:
     """The coefficients of Q(t) and R(t) in ``A(t)[..., pivots] = Q(t) R(t)``, at constant rank.
 
@@ -47,6 +49,7 @@ def qr_pivoted(A: Tensor, *, rtol: Tolerance = None) -> QRPivoted:
     return QRPivoted(Q, R, order[0, ..., 0, :], kept[0, ..., 0, :].sum(-1))
 
 
+@waiting_once
 def null_space(A: Tensor, *, atol: Tolerance = None, rtol: Tolerance = None) -> Tensor:
     """The coefficients of an orthonormal basis of the null space of an A(t) of constant rank.
 
@@ -66,6 +69,7 @@ def null_space(A: Tensor, *, atol: Tolerance = None, rtol: Tolerance = None) -> 
     return columns_at(Q * kept, leading_columns(kept))
 
 
+@waiting_once
 def pinv(
     A: Tensor,
     rcond: Tolerance = None,
@@ -92,6 +96,7 @@ def pinv(
     return product(solve_upper(T, Z.mH).mH, Q.mH)
 
 
+@waiting_once
 def lstsq(A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | None = None) -> Lstsq:
     """The coefficients of the X(t) of least norm among those that minimize ``‖A(t) X(t) − B(t)‖``.
 

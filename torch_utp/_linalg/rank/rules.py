@@ -35,14 +35,14 @@ class Pivoting(Decision):
     def compute(A: Tensor, rtol: Tensor, atol: float, share: float) -> tuple[Tensor, ...]:
         results = Pivoting.fake(A)
         order, kept, fillers = (flat(X)[0, :, 0] for X in results)
-        W = flat(A)[0].clone()
+        W = flat(A)[0]
         items, M, N = W.shape
         item, places = torch.arange(items, device=A.device), torch.arange(N, device=A.device)
         order.copy_(places)
         if A.numel() == 0:
             return results
         bad = ~largest(W).isfinite()
-        W[bad] = torch.eye(M, N, dtype=A.dtype, device=A.device)
+        W = torch.where(bad[:, None, None], torch.eye(M, N, dtype=A.dtype, device=A.device), W)
         Q, rows = W.new_zeros((items, M, min(M, N))), torch.arange(M, device=A.device)
         taken, alive = torch.zeros_like(order, dtype=torch.bool), torch.ones_like(bad)
         room, turns = W.real.new_ones(items, M), order + N
@@ -54,13 +54,14 @@ class Pivoting(Decision):
             alive &= bad | (sizes.masked_fill_(taken, -1).amax(-1) > threshold)
             column = _first(torch.where(alive[:, None], sizes, ~taken), share)
             kept[:, k], fillers[:, k] = alive, _first(room, GOOD_ENOUGH)
-            taken[item, column], turns[item, column] = True, k
+            taken.scatter_(1, column[:, None], True)
+            turns.scatter_(1, column[:, None], k)
             q = W[item, :, column] / sizes[item, column, None]
             q = torch.where(alive[:, None], q, rows == fillers[:, k, None]).unsqueeze(-1)
             q = q - mm(Q[..., :k], mm(Q[..., :k].mH, q))
             q = q / torch.linalg.vector_norm(q, dim=-2, keepdim=True)
             Q[..., k], room = q[..., 0], room - q[..., 0].abs().square()
-            W.addcmul_(q, mm(q.mH, W), value=-1)[item, :, column] = 0
+            W.addcmul_(q, mm(q.mH, W), value=-1).scatter_(2, column.view(-1, 1, 1).expand_as(q), 0)
         order.copy_(turns.argsort(-1))
         return results
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..._runtime import checks
+from ..._runtime.passes import waiting_once
 from ..._series.arithmetic import constant
 from . import nearest
 from .application import applied
@@ -50,6 +51,7 @@ def low_rank(A: Tensor, k: int) -> Tensor:
     return _on_tall(lambda tall: nearest.truncated(tall, k), A)
 
 
+@waiting_once
 def nearest_rotation(A: Tensor) -> Tensor:
     """The orthogonal matrix of determinant 1 that is nearest to the real square matrix A(t).
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime import torch_private as private
-from ..._series.extremes import may_hold
+from ..._runtime.report import holds
 from ..functions.polar_factors import polar_factors
 from ..functions.projector import projector
 from ..matmul.rules import product
@@ -47,6 +47,6 @@ def truncated(A: Tensor, k: int) -> Tensor:
 def rotation(A: Tensor) -> Tensor:
     """For a real A, with N > 1."""
     U, s, V, tied = triples(A[:1].detach(), A.shape[-1] - 1, True)
-    if (marked := private.visible(tied)) is None or may_hold(marked):
+    if (marked := private.visible(tied)) is None or holds(marked):
         A = doubt(A, tied, _AMBIGUOUS, False)
     return polar_factors(A, U, s, V)[0]

@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 
 from ..._runtime.backends.choice import compiled_for
-from ..._runtime.batches import flat, new_info
+from ..._runtime.batches import flat
 from ..._runtime.codes import Kernel, Use
 from ..._runtime.memory import new
-from ..._runtime.passes import second_pass
-from ..._runtime.report import is_zero
+from ..._runtime.passes import first_pass, second_pass
 from ..eigh.signs import phases
 from . import blocked
 
@@ -27,10 +26,10 @@ def svd(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     if (backend := compiled_for("svd", A)) is None:
         return _blocked(A, rtol)
     U, s, V, labels = results = svd_results(A)
-    backend.run(Kernel.SVD, (A, U, s, V), info := new_info(A), Use.SERIES, rtol)
-    labels.copy_(torch.arange(A.shape[-1], device=A.device))
-    if not is_zero(info):
-        second_pass(info, _blocked, (A, rtol), results)
+    runs = torch.empty_like(labels, dtype=torch.int32) if backend.solves_ties else None
+    info = first_pass(backend, Kernel.SVD, (A, U, s, V), Use.SERIES, rtol, determined=runs)
+    labels.copy_(torch.arange(A.shape[-1], device=A.device) if runs is None else runs)
+    second_pass(info, _blocked, (A, rtol), results)
     return results
 
 
@@ -39,10 +38,9 @@ def svdvals(A: Tensor, rtol: float) -> Tensor:
         if len(A) > 1 or A.numel() == 0:
             return _blocked(A, rtol)[1]
         return blocked.values(flat(A)).view(*A.shape[:-2], -1)
-    s, info = svdvals_result(A), new_info(A)
-    backend.run(Kernel.SVD, (A, None, s), info, Use.SERIES if len(A) > 1 else Use.FACTORS, rtol)
-    if not is_zero(info):
-        second_pass(info, _blocked, (A, rtol), (None, s))
+    s, use = svdvals_result(A), Use.SERIES if len(A) > 1 else Use.FACTORS
+    info = first_pass(backend, Kernel.SVD, (A, None, s), use, rtol)
+    second_pass(info, _blocked, (A, rtol), (None, s))
     return s
 
 

@@ -16,13 +16,12 @@ from torch import Tensor
 
 from ... import _series
 from ..._runtime.backends.choice import compiled_for
-from ..._runtime.batches import new_info
 from ..._runtime.codes import Kernel
 from ..._runtime.dispatch import register
 from ..._runtime.memory import new
 from ..._runtime.operator import Context, Decision, Derivatives, Fused, Operator, save
-from ..._runtime.passes import second_pass
-from ..._runtime.report import is_zero, warn_of_ties
+from ..._runtime.passes import first_pass, second_pass
+from ..._runtime.report import warn_of_ties
 from ..._runtime.thresholds import gap_rtol, thresholds
 from ..._series.arithmetic import flip, with_value
 from ..eigh import ties
@@ -140,11 +139,10 @@ class SVDBackward(Fused):
         A, U, s, V, _, *cotangents, rtol = arguments
         if (backend := compiled_for("svd", A)) is None:
             return _checked_backward(*arguments)
-        A_bar, info = new(A, *A.shape), new_info(A)
+        A_bar = new(A, *A.shape)
         operands = A, U, s, V, *cotangents, A_bar
-        backend.run(Kernel.SVD_PULLBACK, operands, info, rtol=rtol, flipped=(4, 5, 6, 7))
-        if not is_zero(info):
-            second_pass(info, _checked_backward, arguments, [A_bar])
+        info = first_pass(backend, Kernel.SVD_PULLBACK, operands, rtol=rtol, flipped=(4, 5, 6, 7))
+        second_pass(info, _checked_backward, arguments, [A_bar])
         return A_bar
 
     @classmethod

@@ -82,10 +82,19 @@ def _has_long_rows(operands: Sequence[Any]) -> bool:
 
 
 class Compiled:
-    """``launch(job, X)`` runs a job on the device of the tensor X."""
+    """``launch(job, X)`` runs a job on the device of the tensor X.
 
-    def __init__(self, launch: Callable[[Job, Tensor], None]) -> None:
-        self.launch = launch
+    A GPU has a second launch for ties, as csrc/cuda/passes.h lists them. It also has a ``final``
+    twin for calls whose ``info`` no host will read, which csrc/cuda/plan.h describes.
+    """
+
+    def __init__(
+        self,
+        launch: Callable[[Job, Tensor], None],
+        solves_ties: bool = False,
+        final: "Compiled | None" = None,
+    ) -> None:
+        self.launch, self.solves_ties, self.final = launch, solves_ties, final
 
     def run(
         self,

@@ -33,8 +33,8 @@ class Withdrawn(RuntimeError):
 
 
 class _Launcher:
-    def __init__(self, least_team: int, in_global: bool) -> None:
-        self.request = least_team, in_global
+    def __init__(self, least_team: int, in_global: bool, is_final: bool) -> None:
+        self.request = least_team, in_global, is_final
 
     def __call__(self, job: Job, X: Tensor) -> None:
         if _unchecked or not self.attempt(job, X):
@@ -44,7 +44,7 @@ class _Launcher:
     def attempt(self, job: Job, X: Tensor) -> bool:
         """Launch the job, if its kernels are loaded."""
         stream = torch.cuda.current_stream(X.device)
-        target = job, *self.request, stream.device.index
+        target = job, self.request, stream.device.index
         try:
             size = _cuda.workspace_bytes(*target)
         except MemoryError:
@@ -65,7 +65,7 @@ class _Launcher:
 
     def missing(self, job: Job, device: torch.device) -> list[str]:
         try:
-            return _cuda.missing(job, *self.request, _index(device))
+            return _cuda.missing(job, self.request, _index(device))
         except MemoryError:
             raise _too_large(job) from None
 
@@ -78,13 +78,18 @@ class _Launcher:
             _cuda.load(preamble, image, _index(device))
 
 
-BEST = Compiled(_Launcher(1, False))
+def _backend(least_team: int, in_global: bool) -> Compiled:
+    final = Compiled(_Launcher(least_team, in_global, True), True)
+    return Compiled(_Launcher(least_team, in_global, False), True, final)
+
+
+BEST = _backend(1, False)
 # The others take at least a warp or a block for each matrix, or leave shared memory unused.
 BACKENDS = {
     "cuda": BEST,
-    "cuda-warp": Compiled(_Launcher(32, False)),
-    "cuda-block": Compiled(_Launcher(64, False)),
-    "cuda-global": Compiled(_Launcher(1, True)),
+    "cuda-warp": _backend(32, False),
+    "cuda-block": _backend(64, False),
+    "cuda-global": _backend(1, True),
 }
 
 _withdrawn: dict[torch.device, str] = {}
@@ -100,8 +105,7 @@ def suits(kernel: str, A: Tensor, K: int) -> bool:
     columns = max(N, K)
     fits = columns <= 64 and max(256, 2**14 // max(columns, 4)) >= M
     # The blocked eigh reads values on the host, which a CUDA graph cannot capture.
-    is_eigh = kernel == "eigh" and not A.is_complex()
-    if not (fits or (is_eigh and MISSING is None and _capturing(A.device))):
+    if not (fits or (kernel == "eigh" and MISSING is None and _capturing(A.device))):
         return False
     if _must_warn:
         _must_warn = False

@@ -113,9 +113,7 @@ def run(job: Job, launch: Launch, device: torch.device, batch: int) -> list[Tens
     addresses = info and counts[0].data_ptr(), determined and counts[1].data_ptr()
     launch((kernel, is_double, batch, D, M, N, K, fields, *addresses, *options), tensors[0])
 
-    status = counts[0].cpu()
-    meaningful = (status[:, 0] < 0) | (status[:, 0] & Status.HARD == 0)
-    results = [X[:_COMPARED].cpu()[:, meaningful] for X in tensors.values()]
+    results = [X[:_COMPARED].cpu() for X in tensors.values()]
     # These leave the phases of complex vectors to rounding.
     if len(job) > 12 and kernel in (Kernel.SVD, Kernel.FUNCTION):
         layouts = [shapes(job)[place][3] for place in tensors]
@@ -123,7 +121,7 @@ def run(job: Job, launch: Launch, device: torch.device, batch: int) -> list[Tens
             X[..., ::2].hypot(X[..., 1::2]) if is_complex else X
             for X, is_complex in zip(results, layouts, strict=True)
         ]
-    return [status, counts[1].cpu()[meaningful], *results]
+    return [counts[0].cpu(), counts[1].cpu(), *results]
 
 
 def agree(job: Job, launch: Launch, device: torch.device, reference: Launch) -> bool:
@@ -131,7 +129,16 @@ def agree(job: Job, launch: Launch, device: torch.device, reference: Launch) -> 
     # Small matrices fill a warp, and part of the next.
     batch = 35 if max(job[4:7]) <= 8 else 3
     actual = run(job, launch, device, batch)
-    return all(map(close, actual, run(job, reference, torch.device("cpu"), batch)))
+    status, counts, *results = run(job, reference, torch.device("cpu"), batch)
+    # The CPU is no judge of the items that it leaves to a second pass, or of labels.
+    left = Status.HARD | (Status.TIED if len(job) > 12 else 0)
+    done = (status[:, 0] < 0) | (status[:, 0] & left == 0)
+    pairs = [
+        (actual[0][done] | Status.UNSYMMETRIC, status[done] | Status.UNSYMMETRIC),
+        (actual[1].masked_fill(counts < 0, -1)[done], counts[done]),
+        *((X[:, done], Y[:, done]) for X, Y in zip(actual[2:], results, strict=True)),
+    ]
+    return all(close(*pair) for pair in pairs)
 
 
 def close(actual: Tensor, expected: Tensor) -> bool:

@@ -1,0 +1,61 @@
+"""Putting off the look at a status, for which the host would wait for its GPU.
+
+While a call is deferred, its operators go on as if every item were fine, and note what they would
+have read. A plain function then looks once, at all of it. An ``_ex`` form never looks: its deferral
+is final, and so is that of its backward pass.
+"""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Deferral:
+    is_final: bool
+    found: list[Tensor] = field(default_factory=list)
+    # Whether all came from final launches, which judge their input and spoil their own results.
+    by_kernels: bool = True
+
+
+class _State(threading.local):
+    current: Deferral | None = None
+
+
+_state = _State()
+
+
+@contextlib.contextmanager
+def deferring(is_final: bool) -> Iterator[Deferral]:
+    before, _state.current = _state.current, Deferral(is_final)
+    try:
+        yield _state.current
+    finally:
+        _state.current = before
+
+
+def is_deferred() -> bool:
+    return _state.current is not None
+
+
+def is_final() -> bool:
+    return _state.current is not None and _state.current.is_final
+
+
+def put_off(marks: Tensor, status: int = 1, by_kernel: bool = False) -> bool:
+    """Note an ``info``, or a mask that stands for ``status``. False if the caller must look."""
+    if (deferral := _state.current) is None:
+        return False
+    deferral.found.append(marks.int() * status if marks.dtype == torch.bool else marks)
+    deferral.by_kernels &= by_kernel
+    return True
+
+
+def abandon() -> None:
+    """The rest of the call looks for itself, as the blocked backend must."""
+    if _state.current is not None:
+        _state.current.by_kernels, _state.current = False, None
