@@ -39,6 +39,12 @@ def test_collapsed_laplacian_is_the_sum_over_stacks(sample, monkeypatch):
         assert_close(y, 2 * (a[2] + b[2]), rtol=1e-9, atol=1e-10)
 
 
+def test_a_rule_that_drops_a_coefficient_in_a_laplacian():
+    x = torch.tensor([0.5, 2.0])
+    got = laplacian(lambda x: torch.igamma(torch.tensor(2.0), x).sum(), x)
+    assert_close(got, ((1 - x) * (-x).exp()).sum())
+
+
 ENTRYWISE = {
     **{
         name: getattr(torch, name)

@@ -199,7 +199,7 @@ def exponential(value: Tensor, X: Terms, pool: Pool) -> Terms:
 
 
 def solve(equation: Equation, X: Terms, pool: Pool) -> Terms:
-    if pool is None or X[1] is None:
+    if pool is None or len(X) != 3 or X[1] is None:  # a rule may work on a shorter series
         return lift(equation, X, len(X) - 1)[0]
     # Three terms, of which only term 1 need be formed for each direction.
     Y, U = lift(equation, Terms(X[:2]), 1)
