@@ -35,8 +35,9 @@ test: build
 	$(call pytest,$(BIN)) $(ARGS)
 
 # The modules do not link against torch, so what lies below the Python layers is not run again.
+BELOW := cuda examples kernels eigh/test_eigh_spectra.py qr/test_qr_tall.py
 test-latest: modules latest-torch
-	$(call pytest,.venv-latest/bin) --one-kernel --ignore=tests/cuda --ignore=tests/examples $(ARGS)
+	$(call pytest,.venv-latest/bin) --one-kernel $(BELOW:%=--ignore=tests/%) $(ARGS)
 
 # torch's database of operators imports expecttest.
 test-operators: build
