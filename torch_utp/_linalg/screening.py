@@ -17,7 +17,7 @@ from .._runtime import torch_private as private
 from .._runtime.batches import new_info
 from .._runtime.codes import Status
 from .._runtime.deferral import Deferral, deferring
-from .._runtime.dispatch import register, unpack
+from .._runtime.dispatch import has_tangent, register
 from .._runtime.operator import Decision
 from .._runtime.passes import can_defer
 from .._runtime.report import is_zero, muted
@@ -160,7 +160,7 @@ def screened(
         whole = batch if batch == other else torch.broadcast_shapes(batch, other)
         with contextlib.suppress(torch.linalg.LinAlgError):
             if defers:
-                if batch == whole and all(unpack(X)[1] is None for X in operands):
+                if batch == whole and not any(map(has_tangent, operands)):
                     return _in_one_run(function, A, B, axes, screen in _OF_KERNELS)
             elif A.is_cpu and (tries or screen is None) and all(map(_sum_is_finite, operands)):
                 return *_as_tuple(function(*operands)), A.new_zeros(whole, dtype=torch.int32)

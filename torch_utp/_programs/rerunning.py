@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 from .._engine.levels import OUTSIDE, current, innermost
 from .._engine.value import is_inexact, map_tensors
 from .._runtime import torch_private as private
-from .._runtime.dispatch import unpack
+from .._runtime.dispatch import has_tangent
 from .._runtime.precision import in_full_precision
 from .calls import FACTORIZATIONS, LENIENT, Call, operands
 from .cutting import ROUNDINGS, Cut, tolerance
@@ -40,10 +40,6 @@ def _content(x: Tensor) -> Tensor:
     if is_mapped(x):
         raise Unfit
     return innermost(x)
-
-
-def _has_tangent(x: Tensor) -> bool:
-    return private.in_dual_level() and not x.is_inference() and unpack(x)[1] is not None
 
 
 class _Tied(NamedTuple):
@@ -77,7 +73,7 @@ class _Run(TorchFunctionMode):
 
     def own(self, x: Tensor) -> Tensor:
         """x if this run has made it, and otherwise a leaf."""
-        if self.foreign and (private.is_wrapped(x) or _has_tangent(x)):
+        if self.foreign and (private.is_wrapped(x) or (private.in_dual_level() and has_tangent(x))):
             if not is_inexact(x.dtype):
                 return _content(x)
         elif not x.requires_grad or id(x) in self.graph.bits or self._has_made(x):

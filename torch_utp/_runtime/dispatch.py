@@ -125,14 +125,17 @@ def unpack(X: Tensor) -> tuple[Tensor, Tensor | None]:
     return private.unpack_dual(X, 0)
 
 
+def has_tangent(X: Tensor) -> bool:
+    return not X.is_inference() and unpack(X)[1] is not None
+
+
 def is_bare(X: Any) -> bool:
     """Whether X is a plain tensor that carries no derivative, with nothing watching the call."""
     if torch.compiler.is_dynamo_compiling() or type(X) is not Tensor or AUTOGRAD.unproven:
         return False
     if X.requires_grad and torch.is_grad_enabled():
         return False
-    unwatched = X.is_inference() or private.is_excluded(private.AUTOGRAD)
-    return _direct((X,)) and (unwatched or unpack(X)[1] is None)
+    return _direct((X,)) and (private.is_excluded(private.AUTOGRAD) or not has_tangent(X))
 
 
 def _probe() -> None:
@@ -148,10 +151,7 @@ def _tracked(args: Sequence[Any]) -> bool:
         return False
     if torch.is_grad_enabled() and private.any_requires_grad(*args):
         return True
-    for X in args:
-        if isinstance(X, Tensor) and not X.is_inference() and unpack(X)[1] is not None:
-            return True
-    return False
+    return any(has_tangent(X) for X in args if isinstance(X, Tensor))
 
 
 def _direct(args: Sequence[Any]) -> bool:

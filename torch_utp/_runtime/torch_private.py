@@ -207,7 +207,7 @@ _tree_map = _find("tree_map", "torch.utils._pytree")
 
 
 def tree_leaves(tree: Any) -> list[Any]:
-    """Most trees are a tensor or a tuple of them, on which torch's own takes 20 times as long."""
+    """Most trees are a tensor or a tuple of them, on which torch's own is slow."""
     if isinstance(tree, Tensor):
         return [tree]
     if type(tree) is tuple:

@@ -40,8 +40,7 @@ current = _Current()
 
 
 def is_spectral_norm(func: Any, args: Any, kwargs: dict[str, Any]) -> bool:
-    if func not in NORMS:
-        return False
+    """For a call of one of the `NORMS`."""
     name, default = NORMS[func]
     order = args[1] if len(args) > 1 else kwargs.get(name, default)
     if func in (torch.norm, Tensor.norm):  # for these, a number selects a norm of vectors
@@ -52,9 +51,11 @@ def is_spectral_norm(func: Any, args: Any, kwargs: dict[str, Any]) -> bool:
 def is_wanted(script: Any) -> bool:
     if current.level is not levels.current.level:
         return False
+    if current.everything:
+        return True
     if script not in _verdicts:
         _verdicts[script] = bool(_FACTORS.search(str(script.inlined_graph)))
-    return current.everything or _verdicts[script]
+    return _verdicts[script]
 
 
 class Scripts:
