@@ -34,6 +34,10 @@ def jvp(f: Function, A: Tensor) -> None:
     torch.func.jvp(f, (A,), (A,))
 
 
+def each(f: Function, A: Tensor) -> None:
+    torch.func.vmap(torch.func.grad(lambda A: f(A).square().sum()))(A)
+
+
 def _ratio(step: Callable[[Function, Tensor], None], A: Tensor) -> float:
     # Short races, since the speed of a shared core changes within a second.
     runs = [partial(step, f, A) for f in (root, torch_utp.tie_safe(root))]
@@ -42,12 +46,13 @@ def _ratio(step: Callable[[Function, Tensor], None], A: Tensor) -> float:
 
 def main() -> None:
     torch.manual_seed(0)
-    print("| Batch | N | `backward` | `torch.func.grad` | `torch.func.jvp` |\n" + "|---:" * 5 + "|")
-    for batch, N in (1, 4), (64, 8), (4096, 3), (256, 16), (32, 64), (1, 256):
+    steps = backward, grad, jvp, each
+    print("| Batch | N | `backward` | `grad` | `jvp` | `vmap` of `grad` |\n" + "|---:" * 6 + "|")
+    for batch, N in (1, 4), (16, 8), (64, 8), (4096, 3), (256, 16), (32, 64), (1, 256):
         Q = torch.linalg.qr(torch.randn(batch, N, N, dtype=torch.float64)).Q
         w = torch.arange(1, N + 1, dtype=torch.float64)
         apart, tied = (Q * w.clamp(min=least) @ Q.mT for least in (1, 2))
-        cells = [f"{_ratio(s, apart):.2f} / {_ratio(s, tied):.1f}" for s in (backward, grad, jvp)]
+        cells = [f"{_ratio(s, apart):.2f} / {_ratio(s, tied):.1f}" for s in steps]
         print(f"| {batch} | {N} | {' | '.join(cells)} |", flush=True)
 
 

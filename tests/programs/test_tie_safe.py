@@ -342,9 +342,16 @@ def test_methods_and_compilation():
 def test_higher_derivatives_are_exact_or_raise():
     gain = torch.tensor(1.0, requires_grad=True)
     f = tie_safe(lambda A: by_hand(lambda w: (gain * w).exp(), symmetric(A))[0, 1])
+    alone = tie_safe(lambda A: by_hand(torch.exp, A)[0, 1])
     A, v = torch.eye(2, requires_grad=True), torch.randn(2, 2)
     (first,) = torch.autograd.grad(f(A), A, create_graph=True)
+
+    def slope(A):
+        with forward_ad.dual_level():
+            return forward_ad.unpack_dual(alone(forward_ad.make_dual(A, v))).tangent
+
     for call in (
+        lambda: grad(slope)(A.detach()),
         lambda: torch.autograd.grad(first[0, 1], A, retain_graph=True),
         lambda: torch.autograd.grad(first[0, 1], gain),
         lambda: torch.func.hessian(f)(A),

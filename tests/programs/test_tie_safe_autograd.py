@@ -20,12 +20,12 @@ from tie_samples import (
     with_spectrum,
 )
 from torch.autograd import forward_ad
-from torch.func import grad, jacfwd, jacrev, jvp
+from torch.func import functional_call, grad, jacfwd, jacrev, jvp, vmap
 from torch.linalg import eigh, eigvalsh, svd, svdvals
 
 import torch_utp as utp
 from torch_utp import TieWarning, tie_safe
-from torch_utp._programs import safe
+from torch_utp._programs import arrays, safe
 
 hand_exp = partial(by_hand, torch.exp)
 
@@ -137,6 +137,55 @@ def test_smooth_programs(name):
 
 
 @pytest.mark.usefixtures("no_taylor")
+@pytest.mark.parametrize(
+    "name", ["a wide tie", "one item", "torch.svd", "full, tall", "a lone zero"]
+)
+def test_the_arithmetic_of_large_batches(name, monkeypatch):
+    monkeypatch.setattr(arrays, "_SMALL", 0)
+    f, reference, point = SMOOTH[name]
+    check(f, reference, point())
+
+
+@pytest.mark.usefixtures("no_taylor")
+@pytest.mark.parametrize("name", ["values", "full, tall", "generalized", "stages"])
+def test_batches_of_points(name):
+    f, reference, point = SMOOTH[name]
+    f, x = tie_safe(f), point()
+    X, weights = torch.stack([x, x / 2, point()], 1), torch.randn_like(f(x))
+
+    def both(transform):
+        close(transform(f, X, weights), transform(reference, double(X), double(weights)))
+
+    both(lambda f, X, weights: vmap(grad(lambda x: (f(x) * weights).real.sum()), 1)(X))
+    both(lambda f, X, weights: gradient(vmap(f, 1), X, weights))
+    both(lambda f, X, weights: vmap(lambda x: jvp(f, (x,), (x.flip(-1),))[1], 1)(X))
+    if not x.is_complex():
+        both(lambda f, X, _: vmap(jacrev(f), 1)(X))
+        both(lambda f, X, _: vmap(vmap(jacfwd(f), 1))(torch.stack([X, X / 3])))
+
+
+@pytest.mark.usefixtures("no_taylor")
+def test_parameters_beside_a_batch_of_points():
+    def loss(exp, W, x, k):  # only the second matrix differs between the items
+        return (exp(W @ W.T)[k] * exp(W.T @ W * x[0]) @ x).sum()
+
+    def results(f, W, X):
+        each = vmap(grad(f), (None, 0, 0))(W, X, rows)
+        slopes = vmap(grad(f, 1), (None, 0, 0))(W.requires_grad_(), X, rows)
+        return each, slopes, gradient(lambda W: vmap(f, (None, 0, 0))(W, X, rows), W, X[:, 1])
+
+    W, X, rows = tied() / 2, torch.randn(4, 3), torch.randint(3, (4, 1))
+    expected = results(partial(loss, exp), double(W).clone(), double(X))
+    for pair in zip(results(tie_safe(partial(loss, hand_exp)), W, X), expected, strict=True):
+        close(*pair)
+
+
+def test_a_rough_item_of_a_batch_warns():
+    with pytest.warns(TieWarning, match="no derivative"):
+        vmap(grad(tie_safe(lambda A: eigvalsh(A)[0])))(torch.stack([diag(1.0, 2, 3), tied()]))
+
+
+@pytest.mark.usefixtures("no_taylor")
 @pytest.mark.parametrize("name", ["values", "torch.svd", "full, tall", "generalized", "stages"])
 def test_transforms_and_forward_mode(name):
     f, reference, point = SMOOTH[name]
@@ -223,6 +272,66 @@ def test_programs_that_autograd_alone_gets_wrong():
     gain = torch.tensor(3.0, requires_grad=True)
     tie_safe(lambda A: hand_exp(A * Square.apply(gain) / 9))(A := tied()).trace().backward()
     close(gain.grad, 2 / 3 * (A @ exp(A)).trace())
+
+
+class Noisy(torch.nn.Module):
+    def __init__(self, exp):
+        super().__init__()
+        self.exp, self.W, self.scale = exp, torch.nn.Parameter(torch.zeros(3, 3)), 2
+        self.norm = torch.nn.BatchNorm1d(3, affine=False)
+
+    def forward(self, x):
+        return torch.dropout(self.norm(x @ self.exp(self.W)), 0.5, True) * self.scale + x
+
+
+def test_a_backward_pass_that_must_repeat_the_calls_sees_those_of_the_forward_pass():
+    A, x, weights, found = tied(), torch.randn(8, 3), torch.randn(8, 3), []
+    for net in tie_safe(Noisy(rayleigh)), Noisy(exp):
+        torch.manual_seed(1)
+        W, data = A.clone().requires_grad_(), x.clone()
+        y = functional_call(net, {"W": W}, data)
+        getattr(net, "__wrapped__", net).scale = 5
+        net(x)
+        (y * weights).sum().backward()
+        found.append((W.grad, net.state_dict(), torch.get_rng_state()))
+    close(found[0][0], found[1][0])
+    torch.testing.assert_close(found[0][1:], found[1][1:])
+
+    shift = torch.ones(3, 3)
+    y = tie_safe(lambda A: rayleigh(A + shift - 1))(W := A.clone().requires_grad_())
+    shift.zero_()
+    y[0, 1].backward()
+    close(W.grad, gradient(lambda A: exp(A)[0, 1], A, 1))
+
+
+@pytest.mark.parametrize("f", [hand_exp, rayleigh])
+def test_a_backward_pass_in_inference_mode(f):
+    y = tie_safe(f)(A := tied().requires_grad_())
+    with torch.inference_mode():
+        (found,) = torch.autograd.grad(y, A, weights := torch.randn(3, 3))
+    close(found, gradient(exp, A, weights.clone()))
+
+
+def test_calls_that_cannot_be_repeated_raise():
+    table = torch.ones(3).numpy()
+
+    def f(A):
+        table[:] = 1
+        B = A * (factors := torch.from_numpy(table))
+        table[:] = 2  # no mode sees this
+        return rayleigh(B.detach() + A - A.detach()) * factors.clone()
+
+    y = tie_safe(f)(tied().requires_grad_())
+    with pytest.raises(RuntimeError, match="another result"):
+        y[0, 1].backward()
+
+
+def test_a_cotangent_vouches_only_for_a_continuous_result():
+    w, V = tie_safe(eigh)(A := diag(1.0, 1, 4).requires_grad_())
+    with pytest.warns(TieWarning, match="no derivative"):
+        (V * (w.log() + 1e-20) @ V.T)[0, 1].backward()
+    tie_safe(eigvalsh)(A := A.detach().requires_grad_()).exp().sum().backward()
+    close(A.grad, exp(A.detach()))
 
 
 def phase_cubed(A):

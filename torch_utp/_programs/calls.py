@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import linalg
+from .._engine.levels import innermost
 from .._linalg.eigh.api import index_range
 from .._runtime import torch_private as private
 from .._series.symmetry import hermitian
@@ -86,7 +87,7 @@ class Call:
             if uplo:
                 return hermitian(A, uplo.upper())
         A = A.mH if self.wide else A
-        return A if A.is_leaf else A.clone()
+        return A if innermost(A).is_leaf else A.clone()
 
     def vectors(self, whole: Any) -> tuple[list[Tensor], Tensor | None]:
         """Those of `matrix`, and the columns of a full SVD that belong to no value."""

@@ -1,12 +1,12 @@
 """Operators that keep autograd from going further than a result at a tie is exact."""
 
-import inspect
 from collections.abc import Sequence
 from typing import Any, NoReturn, Protocol, cast
 
 import torch
 from torch import Tensor
 
+from .._engine.levels import innermost
 from .._runtime import torch_private as private
 from .._runtime.dispatch import register, unpack
 from .._runtime.operator import Context, Derivatives, Operator, save
@@ -98,45 +98,53 @@ first_order, _last_order, doubted = register(FirstOrder), register(LastOrder), r
 
 
 class Linear(Protocol):
-    """A first derivative, in both modes."""
+    """A first derivative. Under plain autograd in reverse mode it needs only `pull`."""
 
     def pull(self, y_bar: Tensor) -> Sequence[Tensor]: ...
 
+
+class Transformable(Linear, Protocol):
     def push(self, tangents: Sequence[Tensor | None]) -> Tensor: ...
 
+    def outside_vmap(self) -> tuple["Transformable", list[bool]]:
+        """The same with the innermost batch as a first axis, and which inputs have that axis."""
 
-class _WithDerivative(torch.autograd.Function):
-    generate_vmap_rule = True
+
+class _WithDerivative(private.Function):
+    """It records one level. For an `autograd.Function`, `torch.func` makes a class each time."""
 
     @staticmethod
-    def forward(*args: Any) -> Tensor:
-        return cast("Tensor", args[0].clone())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def forward(ctx: Any, linear: Linear, y: Tensor, *inputs: Tensor) -> Tensor:
         # As part of a saved tensor, the graph behind `linear` is freed when the caller's is.
-        holder = torch.empty(0)
-        vars(holder).update(linear=inputs[1], inputs=inputs[2:])
+        with private.OuterLayers():
+            holder = torch.empty(0)
+        vars(holder).update(linear=linear, inputs=inputs)
         save(ctx, holder)
+        if not private.transforms_active():
+            return y.clone()
+        return private.one_level_down(lambda y, *x: with_derivative(y, x, linear), y, *inputs)
 
     @staticmethod
     def backward(ctx: Any, y_bar: Tensor | None) -> tuple[Tensor | None, ...]:
         if y_bar is None:
             return (None,) * len(ctx.needs_input_grad)
         (holder,) = ctx.saved_tensors
+        if torch.is_inference_mode_enabled():  # in which the sweeps could record nothing
+            with torch.inference_mode(False):
+                return None, None, *holder.linear.pull(y_bar.clone())
         return None, None, *_final(holder.linear.pull(y_bar), [y_bar, *holder.inputs])
 
     @staticmethod
     def jvp(ctx: Any, _: Any, __: None, *tangents: Tensor | None) -> Tensor:
         (holder,) = ctx.saved_tensors
-        dy = holder.linear.push(tangents)
+        dy: Tensor = holder.linear.push(tangents)
+        given = [x for x in (*holder.inputs, *tangents) if x is not None]
+        if private.count_layers() <= 1 and not private.any_requires_grad(
+            *given, *map(innermost, given)
+        ):
+            return dy  # no other derivative is being taken
         with private.set_forward_grad_enabled(True):  # as in `Operator.jvp`
-            sources = [unpack(x)[0] for x in (*holder.inputs, *tangents) if x is not None]
-            return _final([dy], sources)[0]
-
-
-# `apply` would work this out at each call.
-vars(_WithDerivative.forward)["__signature__"] = inspect.signature(_WithDerivative.forward)
+            return _final([dy], [unpack(x)[0] for x in given])[0]
 
 
 def _final(derivatives: Sequence[Tensor], sources: list[Tensor]) -> Sequence[Tensor]:
@@ -154,5 +162,24 @@ def _final(derivatives: Sequence[Tensor], sources: list[Tensor]) -> Sequence[Ten
 
 
 def with_derivative(y: Tensor, inputs: Sequence[Tensor], linear: Linear) -> Tensor:
-    """The value of y, with the derivative `linear` in the `inputs`, and no higher order."""
-    return _WithDerivative.apply(y.detach(), linear, *inputs)
+    """The constant y, with the derivative `linear` in the `inputs`, and no higher order.
+
+    If y is an item of a `vmap`, the batch must be its first axis.
+    """
+    if not private.transforms_active():
+        return cast(
+            "Tensor", _WithDerivative.apply(linear, y, *map(private.unwrap_if_dead, inputs))
+        )
+    if (vmap := private.top_vmap()) is None:
+        with private.allow_single_level():
+            return cast("Tensor", _WithDerivative.apply(linear, *private.lifted([y, *inputs])))
+    level, size = vmap
+    with private.OuterLayers(level - 1):
+        y, axis = private.unwrap_batch(y, level)
+        if axis is None:
+            return with_derivative(y, inputs, linear)
+        outer, are_batches = cast("Transformable", linear).outside_vmap()
+        # torch repeats an input that has no such batch.
+        pairs = zip(inputs, are_batches, strict=True)
+        wholes = [private.batch_in_front(x, level, size, 0) if batch else x for x, batch in pairs]
+        return cast("Tensor", private.wrap_batch(with_derivative(y, wholes, outer), 0, level))

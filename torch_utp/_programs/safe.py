@@ -1,6 +1,6 @@
 """`tie_safe`: plain autograd, unless a factorization meets a tie.
 
-Then `replaying` serves most programs. Any other runs again in Taylor arithmetic, with
+Then `replay` serves most programs. Any other runs again in Taylor arithmetic, with
 x + t (v + dx) for every tensor x that carries a derivative dx. Coefficient 1 of the result is
 linear in v + dx, so its derivative is the one that is wanted.
 """
@@ -26,8 +26,8 @@ from .foreign.entry import enter, scripts
 from .foreign.unfolding import Scripts
 from .judging import Directions, Line, judge
 from .last_order import first_order
-from .replaying import replay
-from .rewinding import eagerly, rewinder
+from .replay.replaying import Later, replay
+from .rewinding import Rewinder, eagerly, random_rewinder, rewinder
 from .substitution import substituting
 from .tracking import is_tracked
 from .transform import push_forward, uncompiled
@@ -97,9 +97,8 @@ class TieSafe(Module):
 
 
 @uncompiled
-def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-    enclosed = current.level is not OUTSIDE or tie_policy.is_smooth()
-    if enclosed or not (torch.is_grad_enabled() or private.in_dual_level()):
+def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any], waits: bool = True) -> Any:
+    if _is_enclosed() or not (torch.is_grad_enabled() or private.in_dual_level()):
         return f(*args, **kwargs)
     tensors = [x for x in args if isinstance(x, Tensor)]
     given = args
@@ -118,11 +117,33 @@ def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
                 "an argument. Compute out of place, or clone the argument inside the function."
             )
         finish = rewind.here()
+        later = functools.partial(_later, device, rewind.rewind_random) if waits else None
         try:
             with eagerly, scripts, Scripts(everything=True):
-                return _at_tie(lambda: f(*args, **kwargs), result, watch.seen, device, rewind)
+                return _at_tie(lambda: f(*args, **kwargs), result, watch.seen, rewind, later)
         finally:
             finish()
+
+
+def _is_enclosed() -> bool:
+    """Whether a run that is under way takes care of the ties."""
+    return current.level is not OUTSIDE or tie_policy.is_smooth()
+
+
+def _later(device: torch.device, rewind: Callable[[], None], f: Callable[[], Any]) -> Any:
+    """`tie_safe(f)()` from a backward pass, with the random numbers of the forward pass."""
+    if _is_enclosed():
+        raise RuntimeError(
+            "torch_utp.tie_safe: at this tie the backward pass must repeat the function's calls, "
+            "which it cannot do inside jet or a driver. Call the function inside that too."
+        )
+    finish = random_rewinder(device)
+    try:
+        rewind()
+        with torch.enable_grad(), private.without_autocast():
+            return _call(lambda _: f(), (torch.empty(0, device=device),), {}, waits=False)
+    finally:
+        finish()
 
 
 def _device(f: Any, tensors: list[Tensor]) -> torch.device:
@@ -133,7 +154,7 @@ def _device(f: Any, tensors: list[Tensor]) -> torch.device:
 
 
 def _at_tie(
-    f: Callable[[], Any], result: Any, seen: Seen, device: torch.device, rewind: Any
+    f: Callable[[], Any], result: Any, seen: Seen, rewind: Rewinder, later: Later | None
 ) -> Any:
     """`result`, which `f` has returned, with exact derivatives."""
     leaves, structure = private.tree_flatten(result)
@@ -145,9 +166,9 @@ def _at_tie(
                 f"torch_utp.tie_safe cannot reach the tensors inside a {type(leaf).__name__}. "
                 "Return them as they are, or in tuples, lists and dicts."
             )
-    if (replayed := replay(f, leaves, seen, rewind)) is not None:
+    if (replayed := replay(f, leaves, seen, rewind, later)) is not None:
         return private.tree_unflatten(replayed, structure)
-    verdict = judge(functools.partial(_along, f), 1, device, rewind)
+    verdict = judge(functools.partial(_along, f), 1, rewind.device, rewind)
     if not (verdict.tied or verdict.reach):
         return result
     rewind()

@@ -18,6 +18,8 @@ from .._linalg.eigh.ties import equalized
 from .._linalg.svd.frame import ascending
 from .._runtime import torch_private as private
 from .._runtime.report import muted
+from .arrays import Array, largest, library
+from .batches import unwrapped
 
 Band = tuple[float, float, float]  # the least and the greatest relative gap, and a factor
 
@@ -30,6 +32,27 @@ class TieMet(BaseException):
 def _horizon(order: int, dtype: torch.dtype) -> float:
     root = 2 if order == 1 else 3 if dtype == torch.float32 else 4
     return float(torch.finfo(dtype).eps ** (1 / root))
+
+
+def _size(w: Array, horizon: float) -> Array:
+    """A matrix that is nearly zero may be beside a tie too. Only the program can tell."""
+    size = largest(w, -1)
+    return library(w).where(size <= horizon, 1, size)
+
+
+def _has_gap_within(near: float, horizon: float, w: Tensor) -> bool:
+    """Whether a gap is at most `near` times the `_size` of its matrix, in few calls."""
+    ndim, count = w.ndim, w.numel()
+    if ndim > 2 or count > 64:
+        gaps = (w := w.detach()).diff()
+        if not count or gaps.min().item() > near * max(w.abs().max().item(), 1):
+            return False
+        return bool((gaps <= near * _size(w, horizon)).any())
+    for x in w.tolist() if ndim == 2 else [w.tolist()]:
+        top = max(-x[0], x[-1])
+        if min(map(operator.sub, x[1:], x)) <= near * (top if top > horizon else 1):
+            return True
+    return False
 
 
 @dataclass
@@ -58,30 +81,23 @@ class Policy:
             horizon *= min(1, 4 / w.shape[-1])
         return max(horizon, rtol or 0)
 
-    def size(self, w: Tensor) -> Tensor:
-        """A matrix that is nearly zero may be beside a tie too. Only the program can tell."""
-        size = w.abs().amax(-1, keepdim=True)
-        return size.masked_fill(size <= self.horizon(w.dtype), 1)
+    def size(self, w: Array, dtype: torch.dtype) -> Array:
+        return _size(w, self.horizon(dtype))
 
     def relative_gaps(self, w: Tensor) -> Tensor:
-        return w.diff(dim=-1) / self.size(w)
+        return w.diff(dim=-1) / self.size(w, w.dtype)
 
     def sees_tie(self, w: Tensor, rtol: float | None) -> bool:
         """Whether ascending values hold a tie or a near tie."""
-        shape = w.shape
-        if shape[-1] < 2 or w.is_meta:
+        if w.shape[-1] < 2 or w.is_meta:
             return False
         near, horizon = self.near(w, rtol), _horizon(self.order, w.dtype)
-        is_small = len(shape) <= 2 and shape.numel() <= 64
-        if not is_small or (values := private.visible(w)) is None or values.ndim > len(shape):
+        if type(w) is not Tensor or private.count_dispatch_modes():  # it may be a trace
             return anywhere(self.relative_gaps(w.detach()) <= near)
+        if not private.transforms_active():
+            return _has_gap_within(near, horizon, w)
         with private.without_transforms():
-            rows = values.tolist()
-        for x in rows if len(shape) == 2 else [rows]:  # Python is quicker
-            size = max(-x[0], x[-1])
-            if min(map(operator.sub, x[1:], x)) <= near * (size if size > horizon else 1):
-                return True
-        return False
+            return _has_gap_within(near, horizon, unwrapped(w)[0])
 
     def notice(self, w: Tensor, tied: Tensor | None = None, rtol: float | None = None) -> None:
         """Record the ties and near ties of ascending values."""

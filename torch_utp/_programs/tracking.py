@@ -1,13 +1,12 @@
-"""Whether a tensor carries a derivative, or a batch."""
+"""Whether a tensor carries a derivative."""
 
 import threading
 
 import torch
 from torch import Tensor
 
-from .._engine.levels import innermost
 from .._runtime import torch_private as private
-from .._runtime.dispatch import register
+from .._runtime.dispatch import has_tangent, register
 from .._runtime.operator import Decision
 
 _last = threading.local()
@@ -31,11 +30,6 @@ class Sense(Decision):
 _sense = register(Sense)
 
 
-def is_mapped(value: Tensor) -> bool:
-    """Whether it is one item of the batch of a `vmap`."""
-    return innermost(value).ndim > value.ndim
-
-
 def is_tracked(value: Tensor) -> bool:
     """In either mode, and for any transform that is running."""
     layer = value
@@ -43,5 +37,7 @@ def is_tracked(value: Tensor) -> bool:
         layer = torch.func.debug_unwrap(layer, recurse=False)
     _last.tracked = layer.requires_grad
     if not _last.tracked and private.in_dual_level():
+        if not private.top_vmap() and has_tangent(value):
+            return True
         _sense(value.unsqueeze(0)[:0])
     return bool(_last.tracked)

@@ -41,7 +41,7 @@ def uncompiled(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        return (disabled if torch.compiler.is_compiling() else function)(*args, **kwargs)
+        return (disabled if torch.compiler.is_dynamo_compiling() else function)(*args, **kwargs)
 
     return call
 

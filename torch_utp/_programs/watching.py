@@ -5,12 +5,12 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._engine.levels import innermost
 from .._engine.value import Taylor
 from .._runtime import torch_private as private
 from .._runtime.compiling import opaque
 from .._runtime.report import TieWarning, muted, warn
 from . import tie_policy
+from .batches import unwrapped
 from .calls import FACTORIZATIONS, operands
 from .foreign.unfolding import NORMS, is_spectral_norm, unfolded
 from .tracking import is_tracked
@@ -39,7 +39,10 @@ class Seen:
 
 
 def _is_same(x: Any, y: Any) -> bool:
-    return bool(x.dtype == y.dtype and x.equal(innermost(y)) if isinstance(x, Tensor) else x == y)
+    if not isinstance(x, Tensor):
+        return bool(x == y)
+    (X, batches), (Y, others) = unwrapped(x), unwrapped(y)
+    return batches == others and X.dtype == Y.dtype and X.equal(Y)
 
 
 def versions(tensors: list[Tensor]) -> list[int]:

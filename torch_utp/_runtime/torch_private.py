@@ -8,6 +8,7 @@ call. One that a release of torch lacks raises when it is used, so it disables o
 import contextlib
 import functools
 import importlib
+import itertools
 import operator
 import sys
 from collections.abc import Callable, Iterator
@@ -88,6 +89,7 @@ wrap_batch = _find("_C._functorch._add_batch_dim")
 
 _top_layer = _find("_C._functorch.peek_interpreter_stack")
 _VMAP = _find("_C._functorch.TransformType.Vmap")
+_FUNCTIONALIZE = _find("_C._functorch.TransformType.Functionalize")
 _as_vmap = _find("_C._functorch.CVmapInterpreterPtr")
 pop_layer = _find("_C._functorch.pop_dynamic_layer_stack")
 push_layer = _find("_C._functorch.push_dynamic_layer_stack")
@@ -245,6 +247,7 @@ without_torch_function = _find("_C.DisableTorchFunction")
 without_subclass_functions = _find("_C.DisableTorchFunctionSubclass")
 subclass_functions_enabled = _find("_C._is_torch_function_enabled")
 count_function_modes = _find("_C._len_torch_function_stack")
+count_dispatch_modes = _find("_C._len_torch_dispatch_stack")
 without_torch_dispatch = _find("_C._DisableTorchDispatch")
 
 _COMPOSITE = _find("_C.DispatchKey.CompositeImplicitAutograd")
@@ -303,7 +306,7 @@ add_vmap_layer = _find("_C._functorch._vmap_increment_nesting")
 allows_marking = _find("_C._functorch.get_inplace_requires_grad_allowed")
 unwrap = _unwrap
 
-_batch_axis = _find("_C._functorch.maybe_get_bdim")
+batch_axis = _find("_C._functorch.maybe_get_bdim")
 _dispatch = functools.partial(_find, module="torch.utils._python_dispatch")
 _top_mode, _without_top_mode = map(
     _dispatch, ("_get_current_dispatch_mode", "_pop_mode_temporarily")
@@ -336,9 +339,23 @@ def with_layers(layers: list[Any]) -> Iterator[None]:
         replace_layers(before)
 
 
+class OuterLayers:
+    """A context in which only the `count` outermost transforms are running."""
+
+    def __init__(self, count: int = 0) -> None:
+        self.count = count
+
+    def __enter__(self) -> None:
+        self.inner = [pop_layer() for _ in range(count_layers() - self.count)]
+
+    def __exit__(self, *_: object) -> None:
+        while self.inner:
+            push_layer(self.inner.pop())
+
+
 def wrap_like(X: Tensor, model: Tensor) -> Any:
     """X inside a new wrapper of `torch.func` that is like the outermost one of `model`."""
-    if (axis := _batch_axis(model)) >= 0:
+    if (axis := batch_axis(model)) >= 0:
         return torch._C._functorch._add_batch_dim(X, axis, transform_level(model))
     return torch._C._functorch._wrap_for_grad(X, transform_level(model))
 
@@ -403,6 +420,39 @@ number_of_node = operator.methodcaller("_sequence_nr")
 _saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
 _run_backward = _find("_engine_run_backward", "torch.autograd.graph")
+
+
+_layers = _find("_C._functorch.get_interpreter_stack")
+
+
+def outer_vmaps() -> dict[int, int]:
+    """The size of the batch of each `vmap` that no other transform encloses, by its level."""
+    vmaps = itertools.takewhile(lambda layer: layer.key() == _VMAP, _layers() or ())
+    return {layer.level(): _as_vmap(layer).batchSize() for layer in vmaps}
+
+
+batch_in_front = _find("_C._functorch._remove_batch_dim")
+unwrap_if_dead = _find("_C._functorch.unwrap_if_dead")
+_interpreter = _find("retrieve_current_functorch_interpreter", "torch._functorch.pyfunctorch")
+
+
+def lifted(tensors: list[Tensor]) -> list[Tensor]:
+    """Each inside a wrapper of the innermost transform, which is `grad` or `jvp`."""
+    if _top_layer().key() == _FUNCTIONALIZE:
+        raise NotImplementedError("A Function cannot run under torch.func.functionalize.")
+    level = count_layers()
+    return [
+        X if transform_level(X) == level else torch._C._functorch._wrap_for_grad(X, level)
+        for X in map(unwrap_if_dead, tensors)
+    ]
+
+
+def one_level_down(function: Callable[..., Tensor], *tensors: Tensor) -> Any:
+    """From the `forward` of a `Function` on `lifted` tensors, as the outer levels must see it."""
+    interpreter = _interpreter()
+    with torch.enable_grad(), set_forward_grad_enabled(True), interpreter.lower():
+        result = function(*map(_unwrap, tensors))
+    return torch._C._functorch._wrap_for_grad(result, interpreter.level())
 
 
 def compiler_is_loaded() -> bool:

@@ -5,13 +5,14 @@ layers, the matrices of each depending only on lower layers, and each layer take
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from .._runtime import torch_private as private
+from ..._runtime import torch_private as private
+from ..arrays import tensor
 from .cutting import Cut
 
 Cotangents = dict[int, Tensor]  # by the id of a leaf
@@ -107,7 +108,7 @@ def _sweep(ends: Ends, leaves: list[Tensor], cuts: list[Cut]) -> tuple[Cotangent
 
     Second derivatives commute, so those are the gradients of ⟨w_bar, u⟩ in the vectors.
     """
-    values, directions = [cut.w for cut in cuts], [cut.u for cut in cuts]
+    values, directions = [cut.w for cut in cuts], [tensor(cut.u) for cut in cuts]
     vectors = [V for cut in cuts for V in cut.vectors]
     everything = [*leaves, *values, *vectors]
     tensors, bars = zip(*ends, strict=True)
@@ -117,7 +118,7 @@ def _sweep(ends: Ends, leaves: list[Tensor], cuts: list[Cut]) -> tuple[Cotangent
             _tracked(found, values, directions), vectors, torch.is_grad_enabled()
         )
     # Autograd records nothing for a batch of cotangents. So pull them back through the tangents.
-    with private.without_transforms():
+    with private.OuterLayers():
         blanks = [torch.zeros_like(y, requires_grad=True) for y in tensors]
         w_bars = gradients(list(zip(tensors, blanks, strict=True)), values, True)
         tangents = gradients(_tracked(w_bars, values, directions), blanks, True)
@@ -129,66 +130,76 @@ def add(totals: Cotangents, more: Cotangents) -> None:
         totals[key] = totals[key] + bar if key in totals else bar
 
 
-def _pull_to_matrices(
-    y: Tensor, y_bar: Tensor, layers: list[list[Cut]], leaves: list[Tensor]
-) -> tuple[Cotangents, dict[Cut, Tensor]]:
-    """The cotangents of the leaves, and of the matrix of each cut.
-
-    Those of the lowest layer's matrices have yet to reach the leaves.
-    """
-    bars: Cotangents = {}
-    slopes: Cotangents = {}
-    ends, A_bars = [(y, y_bar)], {}
-    for depth in reversed(range(len(layers))):
-        cuts = [cut for layer in layers[: depth + 1] for cut in layer]
-        for totals, more in zip((bars, slopes), _sweep(ends, leaves, cuts), strict=True):
-            add(totals, more)
-        for cut in layers[depth]:
-            w_bar, *V_bars = of_leaves(bars, (cut.w, *cut.vectors))
-            A_bars[cut] = cut.pull(w_bar, V_bars, of_leaves(slopes, cut.vectors))
-        ends = [(cut.matrix, A_bars[cut]) for cut in layers[depth]]
-    return bars, A_bars
-
-
 class Pullback:
     """The map from the cotangent of y to those of the leaves. Call it with gradients off."""
 
     def __init__(self, y: Tensor, layers: list[list[Cut]], leaves: list[Tensor]) -> None:
         self.y, self.layers, self.leaves = y, layers, leaves
         self.known: tuple[Tensor, Cotangents, dict[Cut, Tensor]] | None = None
+        self.is_scalar = y.numel() == 1 and not y.is_complex()
 
     def to_matrices(self, y_bar: Tensor) -> tuple[Cotangents, dict[Cut, Tensor]]:
-        bars, A_bars = _pull_to_matrices(self.y, y_bar, self.layers, self.leaves)
-        if self.y.numel() == 1 and not self.y.is_complex():  # all its cotangents are in proportion
-            kept = {id(x): bars[id(x)].detach() for x in self.leaves if id(x) in bars}
-            self.known = y_bar, kept, A_bars
+        """The cotangents of the leaves, and of the matrix of each cut.
+
+        Those of the lowest layer's matrices have yet to reach the leaves.
+        """
+        bars: Cotangents = {}
+        slopes: Cotangents = {}
+        ends, A_bars, layers = [(self.y, y_bar)], {}, self.layers
+        is_plain = not torch.is_grad_enabled() and private.all_plain([y_bar])
+        for depth in reversed(range(len(layers))):
+            cuts = [cut for layer in layers[: depth + 1] for cut in layer]
+            for totals, more in zip((bars, slopes), _sweep(ends, self.leaves, cuts), strict=True):
+                add(totals, more)
+            for cut in layers[depth]:
+                w_bar, *V_bars = of_leaves(bars, (cut.w, *cut.vectors))
+                pull = cut.pull if is_plain else cut.in_torch.pull
+                A_bars[cut] = pull(w_bar, V_bars, of_leaves(slopes, cut.vectors))
+            ends = [(cut.matrix, A_bars[cut]) for cut in layers[depth]]
         return bars, A_bars
 
-    def __call__(self, y_bar: Tensor) -> list[Tensor]:
-        if self.known is None:
-            bars = self._finish(*_pull_to_matrices(self.y, y_bar, self.layers, self.leaves))
-            if torch.is_grad_enabled():
-                return bars
-            return [bar.detach() if bar.requires_grad else bar for bar in bars]
-        factor = (y_bar / self.known[0]).sum()
-        with torch.no_grad(), private.without_transforms():
-            bars = self._finish(dict(self.known[1]), self.known[2])
-        return [bar * factor.to(bar.device) for bar in bars]
-
-    def _finish(self, bars: Cotangents, A_bars: dict[Cut, Tensor]) -> list[Tensor]:
-        ends = []
+    def finish(self, bars: Cotangents, A_bars: dict[Cut, Tensor]) -> list[Tensor]:
+        """The cotangents of the leaves, from what `to_matrices` has found."""
+        ends, bars, records = [], dict(bars), torch.is_grad_enabled()
         for cut in self.layers[0]:
             if cut.matrix.is_leaf:
                 add(bars, {id(cut.matrix): A_bars[cut]})
             else:
                 ends.append((cut.matrix, A_bars[cut]))
-        add(bars, gradients(ends, self.leaves, torch.is_grad_enabled()))
-        return of_leaves(bars, self.leaves)
+        add(bars, gradients(ends, self.leaves, records))
+        found = of_leaves(bars, self.leaves)
+        return found if records else [x.detach() if x.requires_grad else x for x in found]
+
+    def start(self, y_bar: Tensor, for_tangents: bool) -> tuple[Cotangents, dict[Cut, Tensor]]:
+        """`to_matrices`, kept if it serves later calls.
+
+        It does for a real number, whose cotangents are all in proportion, and for `transposed`.
+        """
+        if for_tangents:
+            with torch.enable_grad():
+                y_bar = y_bar.detach().requires_grad_()
+                self.known = y_bar, *(found := self.to_matrices(y_bar))
+            return found
+        bars, A_bars = self.to_matrices(y_bar)
+        if self.is_scalar:
+            kept = {id(x): bars[id(x)].detach() for x in self.leaves if id(x) in bars}
+            self.known = y_bar, kept, A_bars
+        return bars, A_bars
+
+    def __call__(self, y_bar: Tensor) -> list[Tensor]:
+        if self.known is None or not self.is_scalar:
+            return self.finish(*self.to_matrices(y_bar))
+        factor = (y_bar / self.known[0]).sum()
+        with private.without_transforms():
+            bars = self.finish(*self.known[1:])
+        return [bar * factor.to(bar.device) for bar in bars]
 
     def transposed(self, tangents: Sequence[Tensor | None]) -> Tensor:
         """The tangent of y, from those of the leaves."""
-        with private.without_transforms(), torch.enable_grad():
-            blank = torch.zeros_like(self.y, requires_grad=True)
-            pairs = zip(self(blank), tangents, strict=True)
+        with private.OuterLayers(), torch.enable_grad():
+            if self.known is None or not self.known[0].requires_grad:
+                self.start(torch.ones_like(self.y), True)
+            blank, *found = cast("Any", self.known)
+            pairs = zip(self.finish(*found), tangents, strict=True)
             ends = [(bar, dx) for bar, dx in pairs if dx is not None and bar.requires_grad]
         return of_leaves(gradients(ends, [blank]), [blank])[0]
