@@ -28,3 +28,6 @@ def pool(
     threads: int,
     /,
 ) -> None: ...
+def traces(
+    operands: list[int], outer: int, count: int, n: int, is_double: bool, threads: int, /
+) -> None: ...

@@ -120,6 +120,8 @@ struct Pooling {
   double a, b, c;
 };
 
+constexpr std::int64_t AHEAD = 4096;  // bytes
+
 // Calls f(i, a null T*) for the numbers from i on, where T is a register and at the end one number.
 template <class Real, class F>
 UTP_INLINE void each(std::int64_t n, F f) {
@@ -167,6 +169,9 @@ UTP_INLINE void work(const Pooling& job, std::int64_t start, std::int64_t stop) 
     for (std::int64_t k = 0; k < count * n; k += n)
       each<Real>(n, [&](std::int64_t i, auto* kind) __attribute__((always_inline)) {
         using T = std::remove_pointer_t<decltype(kind)>;
+        // The processor's own guesses stop at the end of each page.
+        __builtin_prefetch(left + k + i + AHEAD / sizeof(Real));
+        if (y0) __builtin_prefetch(y1 + k + i + AHEAD / sizeof(Real), 1);
         const T x = read<T>(left + k + i);
         T sum = read<T>(mean + i);
         write(mean + i, sum += x * read<T>(right + k + i));
@@ -182,6 +187,35 @@ UTP_INLINE void work(const Pooling& job, std::int64_t start, std::int64_t stop) 
       }
       write(mean + i, top);
     });
+  }
+}
+
+// For matrices M of shape (outer, count, n, n), tr M and the mean of tr M^2 over the middle axis.
+struct Traces {
+  enum { kMatrices, kEach, kMean };
+  Addresses at;
+  long long count, n;
+};
+
+template <class Real>
+UTP_INLINE void work(const Traces& job, std::int64_t start, std::int64_t stop) {
+  const auto operand = [&](int k) { return reinterpret_cast<Real*>(job.at[k]); };
+  const std::int64_t n = job.n, count = job.count;
+  for (std::int64_t item = start; item < stop; ++item) {
+    double squares = 0;
+    for (std::int64_t k = item * count; k < (item + 1) * count; ++k) {
+      const Real* M = operand(Traces::kMatrices) + k * n * n;
+      double trace = 0;
+      for (std::int64_t i = 0; i < n; ++i) {
+        const double diagonal = M[i * n + i];
+        double pairs = 0;
+        for (std::int64_t j = 0; j < i; ++j) pairs += M[i * n + j] * M[j * n + i];
+        trace += diagonal;
+        squares += 2 * pairs + diagonal * diagonal;
+      }
+      operand(Traces::kEach)[k] = Real(trace);
+    }
+    operand(Traces::kMean)[item] = Real(squares / count);
   }
 }
 
@@ -266,8 +300,20 @@ PyObject* pool(PyObject*, PyObject* arguments) {
   return share_out(job, is_double, outer, SHARE / (job.count * job.row_bytes) + 1, threads);
 }
 
-PyMethodDef methods[] = {
-    {"run", run, METH_VARARGS, nullptr}, {"pool", pool, METH_VARARGS, nullptr}, {}};
+PyObject* traces(PyObject*, PyObject* arguments) {
+  Traces job = {};
+  long long outer;
+  int is_double, threads;
+  if (!PyArg_ParseTuple(arguments, "O&LLLpi", read_series, &job.at, &outer, &job.count, &job.n,
+                        &is_double, &threads))
+    return nullptr;
+  return share_out(job, is_double, outer, SHARE / (job.count * job.n * job.n) + 1, threads);
+}
+
+PyMethodDef methods[] = {{"run", run, METH_VARARGS, nullptr},
+                         {"pool", pool, METH_VARARGS, nullptr},
+                         {"traces", traces, METH_VARARGS, nullptr},
+                         {}};
 PyModuleDef module = {
     PyModuleDef_HEAD_INIT, "_entrywise", nullptr, 0, methods, nullptr, nullptr, nullptr, nullptr};
 

@@ -123,3 +123,25 @@ def test_laplacians(name, trains, dtype, monkeypatch, device):
     for ours, theirs in zip(results(laplacian, dtype), expected, strict=True):
         assert (ours - theirs).norm() <= 100 * torch.finfo(dtype).eps * theirs.norm()
     assert calls
+
+
+@pytest.mark.parametrize("N", [1, 5])
+def test_laplacians_of_determinants(N, dtype, monkeypatch, device):
+    if device.type != "cpu":
+        pytest.skip("the kernels are for the CPU")
+    calls, kernel = [], compiled.module.traces
+    monkeypatch.setattr(compiled.module, "traces", lambda *args: calls.append(1) or kernel(*args))
+    x, W = torch.rand(2, 3, 4), torch.randn(2, N, N, 4)
+
+    def results(laplace, dtype):
+        def f(x):  # two determinants at each point, whose slopes matter too
+            A = (W.to(dtype) @ x).sin().mT + 4 * torch.eye(N, dtype=dtype)
+            return torch.linalg.slogdet(A)[1].prod()
+
+        at = partial(laplace, f)
+        return at(x[0, 0].to(dtype)), vmap(vmap(at), 1)(x.to(dtype))
+
+    expected = results(lambda f, x: jacrev(jacrev(f))(x).trace(), torch.float64)
+    for ours, theirs in zip(results(laplacian, dtype), expected, strict=True):
+        assert (ours - theirs).norm() <= 100 * torch.finfo(dtype).eps * theirs.norm()
+    assert len(calls) == 2

@@ -47,6 +47,8 @@ class Cell:
         return stack
 
     def terms(self, sharing: Sharing | None = None) -> Terms:
+        if self.split and type(self) is Cell:
+            return self.split
         content = self.content()
         if isinstance(content, Terms):
             return content

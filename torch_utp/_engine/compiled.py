@@ -10,7 +10,7 @@ from torch import Tensor
 from .._runtime import torch_private as private
 from .._runtime.backends import cpu
 from .._runtime.dispatch import record
-from .._runtime.memory import new
+from .._runtime.memory import recycled
 from .._series.terms import Equation
 
 try:
@@ -23,16 +23,23 @@ else:
 _REAL = torch.float32, torch.float64
 
 
-def are_plain(terms: Sequence[Tensor | None]) -> bool:
-    """Whether the kernels may read them as arrays of one length and type."""
-    first, *rest = [x for x in terms if x is not None]
-    dtype, shape = first.dtype, first.shape
-    if not (dtype in _REAL and type(first) is Tensor and first.is_cpu):
+Results = tuple[list[Tensor], list[Tensor]] | None  # as `Sharing.beneath` takes them
+
+
+def are_plain(terms: Sequence[Tensor | None], alike: int | None = None) -> bool:
+    """Whether the kernels may read them as arrays of one type.
+
+    The first `alike` must have one shape, and so must the rest.
+    """
+    tensors = [x for x in terms if x is not None]
+    if (dtype := tensors[0].dtype) not in _REAL:
         return False
-    for x in rest:
+    for k, x in enumerate(tensors):
+        if k in (0, alike):
+            shape = x.shape
         if not (type(x) is Tensor and x.dtype is dtype and x.is_cpu and x.shape == shape):
             return False
-    return private.all_plain(terms, beneath_transforms=True)
+    return private.all_plain(tensors, beneath_transforms=True)
 
 
 def apply(function: Any, *args: Any) -> Any:
@@ -43,16 +50,16 @@ def apply(function: Any, *args: Any) -> Any:
         return record(function, args)
 
 
-def mean_of_product(axis: int, a: Tensor, b: Tensor) -> list[Tensor] | None:
+def mean_of_product(axis: int, a: Tensor, b: Tensor) -> Results:
     """`(a * b).mean(axis)` without the product in memory."""
     if not (a.is_contiguous() and b.is_contiguous()):
         return None
-    return [apply(_MeanOfProduct, a, b, axis)]
+    return [], [apply(_MeanOfProduct, a, b, axis)]
 
 
 def collapse(
     equation: Equation, axis: int, x1: Tensor, x0: Tensor, x2: Tensor | None = None
-) -> list[Tensor] | None:
+) -> Results:
     """`terms.solve` with a pool, in one pass over term 1, which has the directions at `axis`."""
     if torch.is_grad_enabled() and private.any_requires_grad(x0, x1, x2):
         return None
@@ -63,9 +70,22 @@ def collapse(
     y0 = equation.value(x0).contiguous()
     u = equation.slope and equation.slope(x0, y0).contiguous()
     x2 = x2 if x2 is None else x2.contiguous()
-    y1, y2 = new(x1, *x1.shape), torch.empty_like(y0)
+    y1, y2 = recycled(x1, *x1.shape), torch.empty_like(y0)
     _pool(axis, (x1, x1, y2, y0, u, x2, y1), equation)
-    return [y0, y1, y2]
+    return [y1], [y0, y2]
+
+
+def traces(axis: int, A: Tensor, X: Tensor) -> Results:
+    """For M = A X, tr M and the mean of tr M² over the directions, which A has at `axis`."""
+    if (torch.is_grad_enabled() and private.any_requires_grad(A, X)) or private.autocast_enabled():
+        return None
+    A = A.movedim(axis, -3)
+    M = (A.flatten(-3, -2) @ X).contiguous()  # one product for all directions
+    each, mean = A.new_empty(A.shape[:-2]), A.new_empty(A.shape[:-3])
+    addresses = [x.data_ptr() for x in (M, each, mean)]
+    count, n = A.shape[-3], A.shape[-1]
+    module.traces(addresses, mean.numel(), count, n, A.dtype is torch.float64, cpu._threads())
+    return [each.movedim(-1, axis)], [mean]
 
 
 def _pool(axis: int, operands: Sequence[Any], equation: Equation | None = None) -> None:

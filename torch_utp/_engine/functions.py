@@ -1,5 +1,6 @@
 """What happens when a function, method or operator of torch meets a `Taylor`."""
 
+import operator
 from typing import Any, NoReturn
 
 import torch
@@ -12,7 +13,7 @@ from .aliasing import own_result
 from .levels import current, in_custom_function
 from .operators import call_as_operators, on_one_device, run_operator
 from .promotion import promote
-from .table import RULES, aten, find_rule, take_shortcut, unfollowed
+from .table import RULES, SHORTCUTS, aten, find_rule, take_shortcut, unfollowed
 from .value import Taylor, polynomials_in, varies
 
 
@@ -38,6 +39,8 @@ _AUTOGRAD = _methods("requires_grad_ register_hook retain_grad") | {
 _REQUIRES_GRAD, _GET_DATA = *_methods("requires_grad"), *_methods("data")
 _SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 _REFUSED = _CONVERSIONS | _BACKWARD | _AUTOGRAD | {_SET_DATA}
+_WITHOUT_RULE = _METADATA | _REFUSED | {_REQUIRES_GRAD, _GET_DATA, Tensor.fill_diagonal_}
+_RANK = operator.attrgetter("_level.rank")
 # With the position of their data:
 _UNASKING = {torch.tensor: 0, torch.as_tensor: 0, Tensor.new_tensor: 1, _SET_DATA: 1}
 
@@ -55,20 +58,12 @@ _ASSIGNMENTS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__idiv__", "
 
 
 def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    if func in _METADATA:
-        with private.without_subclass_functions():
-            return func(*args, **kwargs)
-    if func == _REQUIRES_GRAD:
-        return args[0]._cell.requires_grad()
-    if func == _GET_DATA:
-        return args[0].detach()
-    if func in _REFUSED:
-        _refuse(func, args)
-    if func is Tensor.fill_diagonal_:
-        return _fill_diagonal(*args, **kwargs)
-    newest = _newest(func, polynomials_in((*args, *kwargs.values()) if kwargs else args))
+    if func in _WITHOUT_RULE:
+        return _run_without_rule(func, args, kwargs)
+    found = polynomials_in((*args, *kwargs.values()) if kwargs else args)
+    newest = found[0] if len(found) == 1 else _newest(func, found)
     level = newest._level
-    if isinstance(func, HigherOrderOperator) or (
+    if (func not in SHORTCUTS and isinstance(func, HigherOrderOperator)) or (
         in_custom_function() and not level.opened_in_custom_function
     ):
         raise unfollowed("a custom autograd.Function or a higher-order operator", [newest])
@@ -77,7 +72,7 @@ def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> An
             return run_function(func, args, kwargs)
     outer, current.level = current.level, level
     try:
-        if kwargs.get("out") is not None:
+        if kwargs and kwargs.get("out") is not None:
             return _write_out(func, args, dict(kwargs))
         if func in RULES and not isinstance(func, (OpOverload, OpOverloadPacket)):
             return RULES[func](*args, **kwargs)
@@ -95,11 +90,22 @@ def run_function(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> An
         current.level = outer
 
 
+def _run_without_rule(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    if func in _METADATA:
+        with private.without_subclass_functions():
+            return func(*args, **kwargs)
+    if func == _REQUIRES_GRAD:
+        return args[0]._cell.requires_grad()
+    if func == _GET_DATA:
+        return args[0].detach()
+    if func is Tensor.fill_diagonal_:
+        return _fill_diagonal(*args, **kwargs)
+    _refuse(func, args)
+
+
 def _newest(func: Any, polynomials: list[Taylor]) -> Taylor:
     """The argument with the innermost variable, after a check that the others go with it."""
-    if len(polynomials) == 1:
-        return polynomials[0]
-    newest = max(polynomials, key=lambda x: x._level.rank)
+    newest = max(polynomials, key=_RANK)
     D = newest._cell.count
     for other in polynomials:
         if other._level is not newest._level:

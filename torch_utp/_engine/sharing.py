@@ -7,7 +7,7 @@ the collapsed Taylor mode of Dangel and others. No rule has to know: each direct
 whole series.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from torch import Tensor
@@ -15,35 +15,15 @@ from torch import Tensor
 from .._runtime import torch_private as private
 from .._series.terms import Pool, Terms
 from . import compiled
+from .peeling import peeled, wrapped
 
 
 class NotShared(BaseException):
     """Ends a run that has pooled its directions, at a step which needs them apart."""
 
 
-Step = Callable[..., Sequence[Tensor] | None]
-
-
-def _beneath(
-    step: Step, own: Sequence[Tensor], axis: int, shared: Sequence[Tensor]
-) -> Sequence[Tensor] | None:
-    """The directions are at `axis`. Each outer `vmap` becomes a further axis in front."""
-    level = max(map(private.transform_level, (*own, *shared)))
-    if level == -1:
-        fits = own[0].numel() and compiled.are_plain(own) and not private.in_dual_level()
-        if not (fits and (not shared or compiled.are_plain(shared))):
-            return None
-        with private.without_transforms():
-            return step(axis, *own, *shared)
-    pairs = [private.unwrap_batch(x, level) for x in (*own, *shared)]
-    if not (sizes := [x.shape[place] for x, place in pairs if place is not None]):
-        return None  # another transform
-    wholes = [
-        x.expand(sizes[0], *x.shape) if place is None else x.movedim(place, 0) if place else x
-        for x, place in pairs
-    ]
-    results = _beneath(step, wholes[: len(own)], axis + 1, wholes[len(own) :])
-    return results and [private.wrap_batch(y, 0, level) for y in results]
+# It returns the results that differ between directions, and those that do not.
+Step = Callable[..., tuple[list[Tensor], list[Tensor]] | None]
 
 
 class Sharing:
@@ -58,23 +38,36 @@ class Sharing:
 
     def of_product(self, a: Tensor, b: Tensor) -> Tensor:
         found = self.beneath(compiled.mean_of_product, [a, b], [])
-        return found[0] if found else self(a * b)
+        return found[1][0] if found else self(a * b)
 
-    def beneath(self, step: Step, own: list[Tensor], shared: list[Tensor]) -> list[Tensor] | None:
+    def beneath(
+        self, step: Step, own: list[Tensor], shared: list[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]] | None:
         """`step(axis, *own, *shared)` on the tensors inside all `vmap`s, or None.
 
         All have one shape, but only the `own` ones differ between directions, and have those at
-        `axis`. A result may be of either kind.
+        `axis`.
         """
-        wholes, axes = zip(*[private.unwrap_batch(x, self.batch) for x in own], strict=True)
-        if (axis := axes[0]) is None or axis != axes[-1] or not compiled.AVAILABLE:
+        batch = self.batch
+        whole, axis = private.unwrap_batch(own[0], batch)
+        if axis is None or not compiled.AVAILABLE or private.in_dual_level():
             return None
-        if any(private.transform_level(x) >= self.batch for x in shared):
+        wholes = [whole]
+        for x in own[1:]:
+            whole, other = private.unwrap_batch(x, batch)
+            if other != axis:
+                return None
+            wholes.append(whole)
+        wholes, levels = peeled(wholes + shared)
+        if max(levels, default=0) >= batch or not compiled.are_plain(wholes, alike=len(own)):
             return None
-        if (results := _beneath(step, wholes, axis, shared)) is None:
+        with private.without_transforms():
+            results = step(axis + len(levels), *wholes) if wholes[0].numel() else None
+        if results is None:
             return None
-        self.collapsed, ndim = True, own[0].ndim
-        return [private.wrap_batch(y, axis, self.batch) if y.ndim > ndim else y for y in results]
+        self.collapsed = True
+        each = [private.wrap_batch(wrapped(y, levels), axis, batch) for y in results[0]]
+        return each, [wrapped(y, levels) for y in results[1]]
 
     def __call__(self, x: Tensor) -> Tensor:
         whole, axis = private.unwrap_batch(x, self.batch)

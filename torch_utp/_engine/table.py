@@ -16,7 +16,7 @@ Rule = Callable[..., Any]
 R = TypeVar("R", bound=Rule)
 
 RULES: dict[Any, Rule] = {}
-SHORTCUTS: dict[Any, tuple[Rule, OpOverload, Rule | None]] = {}
+SHORTCUTS: dict[Any, tuple[Rule, OpOverload, Any, Rule | None]] = {}
 
 
 class MissingRule(NotImplementedError):
@@ -100,7 +100,7 @@ def find_rule(operator: OpOverload) -> Rule | None:
 def add_shortcut(shortcut: Rule, op: OpOverload, functions: Iterable[Any]) -> None:
     """Have `shortcut` serve `functions`, for as long as `op` keeps its present rule."""
     for function in functions:
-        SHORTCUTS[function] = shortcut, op, find_rule(op)
+        SHORTCUTS[function] = shortcut, op, op.overloadpacket, find_rule(op)
 
 
 def take_shortcut(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -108,8 +108,9 @@ def take_shortcut(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     entry = SHORTCUTS.get(function)
     if entry is None or not current.level.termwise:
         return None
-    shortcut, op, rule = entry
-    return shortcut(function, args, kwargs) if find_rule(op) is rule else None
+    shortcut, op, packet, rule = entry
+    is_valid = (RULES.get(op) or RULES.get(packet)) is rule
+    return shortcut(function, args, kwargs) if is_valid else None
 
 
 def missing_rule(operator: Any, case: str = "") -> MissingRule:

@@ -1,7 +1,5 @@
 """The batches of `vmap` as leading axes, outermost first."""
 
-from collections.abc import Iterable
-
 from torch import Tensor
 
 from .._runtime import torch_private as private
@@ -26,12 +24,6 @@ def spread(x: Tensor, sizes: Sizes) -> Tensor:
     for k, (level, size) in enumerate(sizes.items()):
         if level not in present:
             X = X.unsqueeze(k).expand(*X.shape[:k], size, *X.shape[k:])
-    return X
-
-
-def wrapped(X: Tensor, levels: Iterable[int]) -> Tensor:
-    for level in levels:
-        X = private.wrap_batch(X, 0, level)
     return X
 
 

@@ -46,7 +46,8 @@ def map_directions(
                 results.append(run(tree_map(lambda v, i=i: v[i], chunk), None))
             yield tree_map(lambda *parts: torch.stack(parts), *results)
         else:
-            rewind()
+            if start:
+                rewind()
             witness = torch.empty(stop - start, dtype=torch.bool, device=device)
             yield torch.func.vmap(run, randomness="same")(chunk, witness)
 

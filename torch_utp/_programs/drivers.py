@@ -16,7 +16,7 @@ from .._runtime.torch_private import tree_leaves, tree_map, tree_structure
 from .directions import join, map_directions
 from .interpolation import check_size, plan, unit
 from .lines import along, is_clear_of_ties, line
-from .rewinding import rewinder
+from .rewinding import Rewinder, rewinder
 from .scaling import in_range
 from .transform import is_nested, pull_back, through_ties, uncompiled
 from .weights import directions_of
@@ -93,11 +93,17 @@ def laplacian(
     groups = [(1, _unit_vectors(x))]
     if weight is not None:
         groups = [(sign, partial(_rows, U)) for sign, U in directions_of(weight, x)]
-    return through_ties("laplacian", partial(_laplacian, f, x, groups, chunk_size), f, (x,), 2)
+    with rewinder(f, x.device) as rewind:
+        run = partial(_laplacian, f, x, groups, chunk_size, rewind)
+        return through_ties("laplacian", run, f, (x,), 2, shown=rewind)
 
 
 def _laplacian(
-    f: Function, x: Tensor, groups: list[tuple[int, Directions]], chunk_size: int | None
+    f: Function,
+    x: Tensor,
+    groups: list[tuple[int, Directions]],
+    chunk_size: int | None,
+    rewind: Rewinder,
 ) -> Any:
     collapse = True
 
@@ -107,18 +113,18 @@ def _laplacian(
     def total() -> Any:
         result = None
         for sign, directions in groups:
-            rewind.rewind_random()
+            if result is not None:
+                rewind.rewind_random()
             for chunk in map_directions(run, directions, x.numel(), x, 2, chunk_size):
                 part = tree_map(lambda halves, sign=sign: 2 * sign * halves.sum(0), chunk)
                 result = part if result is None else tree_map(torch.add, result, part)
         return result
 
-    with rewinder(f, x.device) as rewind:
-        with suppress(NotShared):
-            return total()
-        rewind()
-        collapse = False
+    with suppress(NotShared):
         return total()
+    rewind()
+    collapse = False
+    return total()
 
 
 @uncompiled

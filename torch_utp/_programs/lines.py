@@ -11,7 +11,7 @@ from .._engine.levels import MOST_TERMS, current
 from .._engine.sharing import Sharing
 from .._engine.value import from_terms, terms_of, varies
 from .._linalg.polynomials import taylor
-from .._runtime.torch_private import tree_leaves, tree_map
+from .._runtime.torch_private import Leaf, tree_leaves, tree_map, without_torch_function
 from .._series.terms import Terms
 from . import tie_policy
 from .foreign.entry import enter
@@ -48,7 +48,9 @@ def along(
         if witness is not None and may_share and is_clear_of_ties():
             level.sharing = Sharing(witness, collapse and level.count == 3)
         zeros = (None,) * level.count
-        y = enter(f, tree_map(lambda *ends: from_terms(Terms((ends + zeros)[: level.count])), x, v))
+        with without_torch_function():
+            point = tree_map(lambda *ends: from_terms(Terms((ends + zeros)[: level.count])), x, v)
+        y = enter(f, point)
         is_final = level.count == order + 1 and (level.ledger is None or level.ledger.is_clean())
         return tree_map(_top_term, y) if is_final else y
 
@@ -58,7 +60,7 @@ def along(
 
 
 @dataclass
-class _Top:
+class _Top(Leaf):
     """A last term that passes `jet` as it is. A stack would spread all terms over the batch."""
 
     term: Tensor

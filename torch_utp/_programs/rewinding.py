@@ -30,6 +30,15 @@ def random_rewinder(device: torch.device) -> Callable[[], None]:
     return rewind
 
 
+def _copies(buffers: dict[str, Any]) -> list[tuple[str, Tensor, Tensor]]:
+    with private.without_torch_function(), private.without_transforms():
+        return [
+            (name, buffer, innermost(buffer).detach().clone())
+            for name, buffer in buffers.items()
+            if type(buffer) is Tensor and buffer.layout == torch.strided
+        ]
+
+
 class Rewinder:
     """Resets the random numbers, and the buffers of the modules that it has been shown.
 
@@ -50,19 +59,16 @@ class Rewinder:
         del private.module_pre_hooks[-id(self)]
 
     def save(self, root: Module, _: Any = None) -> None:
-        if torch.compiler.is_compiling() or id(root) in self.saved:
+        if torch.compiler.is_dynamo_compiling() or id(root) in self.saved:
             return
-        if threading.get_ident() != self.thread:
+        if torch.compiler.is_compiling() or threading.get_ident() != self.thread:
             return
-        with private.without_torch_function(), private.without_transforms():
-            for module in root.modules():
-                if id(module) not in self.saved:
-                    buffers = [
-                        (name, buffer, innermost(buffer).detach().clone())
-                        for name, buffer in private.buffers_of(module).items()
-                        if type(buffer) is Tensor and buffer.layout == torch.strided
-                    ]
-                    self.saved[id(module)] = module, buffers
+        waiting: list[Module | None] = [root]
+        while waiting:
+            if (module := waiting.pop()) is not None and id(module) not in self.saved:
+                buffers = private.buffers_of(module)
+                self.saved[id(module)] = module, _copies(buffers) if buffers else []
+                waiting += private.children_of(module).values()
 
     def here(self) -> "Rewinder":
         """One that returns to the present state, and to the tensors that the modules now hold."""

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import linalg
+from .._engine import compiled
 from .._engine.levels import anywhere, current
+from .._engine.sharing import Sharing
 from .._engine.shortcuts.arithmetic import product_of
 from .._engine.shortcuts.spellings import on_terms, pool, serve
 from .._engine.table import RULES, Rule, aten
@@ -93,11 +95,17 @@ def _slogdet(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if kwargs or (X := _shared_inverse(A := terms_of(args[0]))) is None:
         return None
     sign, value = (y.squeeze(0) for y in slogdet(A.value.unsqueeze(0)))
-    M = X @ cast("Tensor", A[1])
-    terms = [value, M.diagonal(0, -2, -1).sum(-1)]
+    A1, mean = cast("Tensor", A[1]), pool()
+    if isinstance(mean, Sharing) and (found := mean.beneath(compiled.traces, [A1], [X])):
+        (trace,), (squares,) = found
+    else:
+        trace = (M := X @ A1).diagonal(0, -2, -1).sum(-1)
+        squares = _pooled(_trace_of_product(M, M)) if len(A) == 3 else trace
+    terms = [value, trace]
     if len(A) == 3:
-        curved = _pooled(_trace_of_product(M, M)) / -2
-        terms.append(curved if A[2] is None else curved + _trace_of_product(X, A[2]))
+        terms.append(
+            squares / -2 if A[2] is None else _trace_of_product(X, A[2]).sub(squares, alpha=0.5)
+        )
     constant = Terms((sign.detach(), *[None] * (len(A) - 1)))
     return _RESULTS.linalg_slogdet((from_terms(constant), from_terms(Terms(terms))))
 

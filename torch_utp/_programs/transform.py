@@ -9,10 +9,12 @@ from typing import Any, ParamSpec, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .._engine.cells import Cell
 from .._engine.levels import OUTSIDE, Ledger, Level, current, opened
 from .._engine.table import MissingRule, unfollowed
-from .._engine.value import Taylor, check_coefficients, is_inexact, series
+from .._engine.value import Taylor, check_coefficients, is_inexact, series, wrap
 from .._runtime import checks
+from .._runtime.compatibility import JET
 from .._runtime.report import TieWarning, warn
 from .._runtime.torch_private import (
     disable_dynamo,
@@ -28,7 +30,7 @@ from .foreign.entry import Listener, enter
 from .judging import HIGHEST, Line, corrected, judge
 from .last_order import NO_DERIVATIVE
 from .nesting import along_lines
-from .rewinding import rewinder
+from .rewinding import Rewinder, rewinder
 from .splitting import split
 
 _P = ParamSpec("_P")
@@ -84,6 +86,8 @@ def push_forward(
             f"The arguments have different numbers of coefficients, {counts}. Give them one "
             "order with torch_utp.taylor(..., order=)."
         )
+    if JET.unproven:
+        JET.require()
     D = counts[0]
     checks.few_coefficients("jet", "an argument", leaves[0])
 
@@ -108,8 +112,8 @@ def push_forward(
             return torch.cat([X, X.new_zeros(extra, *X.shape[1:])])
 
         padded = tree_map(argument, coefficients) if extra else coefficients
+        args = tree_map(lambda X: wrap(Cell(X), level), padded)
         with opened(level), Listener(level, lowers):
-            args = tree_map(Taylor, padded)
             result = f(*args) if own else enter(f, *args)
             if level.unfollowed and not lowers:  # the function has caught the error
                 raise unfollowed("code", ())
@@ -172,8 +176,12 @@ def through_ties(
     point: tuple[Any, ...],
     order: int,
     reverse: bool = False,
+    shown: Rewinder | None = None,
 ) -> _R:
-    """`run()`, which takes derivatives of `order` of `f` at `point`, made exact at ties."""
+    """`run()`, which takes derivatives of `order` of `f` at `point`, made exact at ties.
+
+    `shown` is a `Rewinder` for `f` that the caller has entered.
+    """
     leaves = tree_leaves(point)
     if reverse and torch.is_inference_mode_enabled():
         _require_gradients(name)
@@ -184,7 +192,7 @@ def through_ties(
         with torch.no_grad():
             return push_forward(f, tree_map(line, point), witness)
 
-    with rewinder(f, leaves[0].device) as rewind:
+    with nullcontext(shown) if shown else rewinder(f, leaves[0].device) as rewind:
         with tie_policy.following(tie_policy.Policy(order, stop=True)), suppress(tie_policy.TieMet):
             return run()
         policy, bands = tie_policy.Policy(order), []

@@ -27,8 +27,14 @@ def new(like: Tensor, *shape: int) -> Tensor:
     """``like.new_empty``."""
     if type(like) is not Tensor or not like.is_cpu:
         return like.new_empty(*shape)
-    size = math.prod(shape) * like.element_size()
-    if size < _LEAST_BYTES or not private.all_plain([like]):
+    if math.prod(shape) * like.element_size() < _LEAST_BYTES or not private.all_plain([like]):
+        return like.new_empty(*shape)
+    return recycled(like, *shape)
+
+
+def recycled(like: Tensor, *shape: int) -> Tensor:
+    """`new`, where `like` is known to be a plain tensor on the CPU."""
+    if (size := math.prod(shape) * like.element_size()) < _LEAST_BYTES:
         return like.new_empty(*shape)
     if not (_REUSES and 2 * size <= MOST_BYTES and _lock.acquire(blocking=False)):
         return _fresh(like, shape)
@@ -39,7 +45,9 @@ def new(like: Tensor, *shape: int) -> Tensor:
             X = like.new_empty(0)
             X.set_(storage, 0, shape)  # type: ignore[call-overload]
         _recent.append(X.untyped_storage())
-        while len(_recent) > _MOST_STORAGES or sum(kept.nbytes() for kept in _recent) > MOST_BYTES:
+        while storage is None and (
+            len(_recent) > _MOST_STORAGES or sum(kept.nbytes() for kept in _recent) > MOST_BYTES
+        ):
             del _recent[0]
         return X
     finally:

@@ -208,6 +208,10 @@ _tree_leaves = _find("tree_leaves", "torch.utils._pytree")
 _tree_map = _find("tree_map", "torch.utils._pytree")
 
 
+class Leaf:
+    """A base for our own leaves of trees, which `tree_map` then knows at once."""
+
+
 def tree_leaves(tree: Any) -> list[Any]:
     """Most trees are a tensor or a tuple of them, on which torch's own is slow."""
     if isinstance(tree, Tensor):
@@ -218,7 +222,7 @@ def tree_leaves(tree: Any) -> list[Any]:
 
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
-    if isinstance(tree, Tensor):
+    if isinstance(tree, (Tensor, Leaf)):
         return function(tree, *others)
     if type(tree) is tuple and not others:
         return tuple([tree_map(function, part) for part in tree])
@@ -412,7 +416,7 @@ def break_graph(reason: str) -> None:
 
 # Registering one in public takes a tenth of a small call.
 module_pre_hooks = _find("_global_forward_pre_hooks", "torch.nn.modules.module")
-buffers_of = operator.attrgetter("_buffers")
+buffers_of, children_of = map(operator.attrgetter, ("_buffers", "_modules"))
 TRACED_EIGH = _find("ops.aten._linalg_eigh.default")
 TRACED_SVD = _find("ops.aten._linalg_svd.default")
 next_node_number = _find("_C._autograd._get_sequence_nr")

@@ -90,10 +90,11 @@ def _inner_square(total: Term, X: list[Term] | Terms, k: int, weight: float, poo
 
 def add(X: Terms, Y: Terms, sign: int = 1) -> Terms:
     op = torch.add if sign > 0 else torch.sub
+    if type(None) not in map(type, X + Y):  # `op` adapts each term
+        return Terms(map(op, X, Y))  # type: ignore[arg-type]
     value = op(X.value, Y.value)
     terms: list[Term] = [value]
-    if any(x is None for x in X + Y):  # otherwise `op` adapts each term
-        X, Y = X.starting(value), Y.starting(value)
+    X, Y = X.starting(value), Y.starting(value)
     for x, y in zip(X[1:], Y[1:], strict=True):
         terms.append(x if y is None else op(x, y) if x is not None else y if sign > 0 else -y)
     return Terms(terms)

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..._runtime import torch_private as private
-from ..._runtime.dispatch import is_bare
-from ..._runtime.memory import new
+from ..._runtime.memory import recycled
 from ..._series import terms as series
 from ..._series.terms import Equation, Terms
 from ..levels import current
+from ..peeling import peeled, wrapped
 from . import fused
 from .spellings import on_terms, pool
 
 _LARGE = 2**16  # entries of a term, from which page faults in its product would show
+_ORDINARY = {Tensor, torch.nn.Parameter}
 
 
 def _is_dense(x: Any) -> bool:
@@ -197,27 +198,43 @@ def _linear(x: Any, weight: Any, bias: Any = None) -> Terms | None:
         return y if y is None or bias is None else add(y, bias)
     if not _is_dense(weight):
         return None
-    is_layer = (
-        current.level.sharing and _is_plain(weight, 2) and (bias is None or _is_plain(bias, 1))
-    )
-    linear = _linear_on_batches if is_layer else F.linear
-    rest = Terms(x[1:]).map(lambda term: linear(term, weight, None))
-    return Terms((linear(x.value, weight, bias), *rest))
+    if current.level.sharing and (terms := _layer(x, weight, bias)):
+        return terms
+    rest = [y if y is None else F.linear(y, weight) for y in x[1:]]
+    return Terms((F.linear(x[0], weight, bias), *rest))
 
 
-def _is_plain(x: Tensor, ndim: int) -> bool:
-    return type(x) in (Tensor, torch.nn.Parameter) and x.ndim == ndim and not private.is_wrapped(x)
-
-
-def _linear_on_batches(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+def _layer(X: Terms, weight: Tensor, bias: Tensor | None) -> Terms | None:
     """One product for all items of the `vmap`s, which would take it apart into several calls."""
-    if (level := private.transform_level(x)) == -1:
-        with private.without_transforms():
-            is_large = bias is None and x.numel() >= _LARGE and x.is_contiguous()
-            if not (is_large and is_bare(x) and is_bare(weight.view_as(weight))):
-                return F.linear(x, weight, bias)
-            return torch.matmul(x, weight.T, out=new(x, *x.shape[:-1], len(weight)))
-    whole, axis = private.unwrap_batch(x, level)
-    if axis is None or axis >= x.ndim:
-        return F.linear(x, weight, bias)
-    return cast("Tensor", private.wrap_batch(_linear_on_batches(whole, weight, bias), axis, level))
+    constants = [weight] if bias is None else [weight, bias]
+    if weight.ndim != 2 or not X.value.ndim or (bias is not None and bias.ndim != 1):
+        return None
+    wholes, levels = zip(*[peeled([x]) for x in X if x is not None], strict=True)
+    tensors = [*constants, *(x for (x,) in wholes)]
+    if not _ORDINARY.issuperset(map(type, constants)) or any(map(private.is_wrapped, tensors)):
+        return None
+    with private.without_transforms():
+        results = _products(tensors[len(constants) :], weight, bias)
+    terms = map(wrapped, results, levels)
+    return Terms([x if x is None else next(terms) for x in X])
+
+
+def _products(terms: list[Tensor], weight: Tensor, bias: Tensor | None) -> list[Tensor]:
+    value, *rest = terms
+    most = rest[0].numel() if rest else 0
+    if most < _LARGE or not _are_bare(weight, rest[0]):
+        return [F.linear(value, weight, bias), *[F.linear(x, weight) for x in rest]]
+    # With many rows, a copy of the weight in the order of its use repays itself.
+    factor = weight.T.contiguous() if most >= 8 * weight.numel() else weight.T
+    slope = torch.matmul(
+        rest[0], factor, out=recycled(rest[0], *rest[0].shape[:-1], weight.shape[0])
+    )
+    return [F.linear(value, factor.T, bias), slope, *[x @ factor for x in rest[1:]]]
+
+
+def _are_bare(weight: Tensor, x: Tensor) -> bool:
+    """Whether their product may be written to memory of ours."""
+    if torch.is_grad_enabled() and (weight.requires_grad or x.requires_grad):
+        return False
+    is_watched = private.in_dual_level() or private.autocast_enabled()
+    return x.is_cpu and x.is_contiguous() and not is_watched and private.all_plain((weight, x))

@@ -6,7 +6,7 @@ serve: on other devices, in a trace, in forward mode, and under `torch.func` bey
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from ..._series import terms as series
 from ..._series.terms import Equation, Pool, Term, Terms
 from .. import compiled
 from ..compiled import are_plain
+from ..peeling import peeled, wrapped
 from ..sharing import Sharing
 
 _FEWEST_TERMS = 3  # below, torch's own operators take no more passes
@@ -24,15 +25,17 @@ _PRODUCT = Equation(-1, torch.clone)
 
 
 def solve(equation: Equation, X: Terms, pool: Pool) -> Terms:
-    fused: Sequence[Tensor] | None
     if not _is_long(X):
-        fused = None
-    elif isinstance(pool, Sharing):
-        value, slope, *top = (x for x in X if x is not None)
-        fused = pool.beneath(partial(compiled.collapse, equation), [slope], [value, *top])
-    else:
-        fused = _fused(equation, X)
-    return series.solve(equation, X, pool) if fused is None else Terms(fused)
+        return series.solve(equation, X, pool)
+    if isinstance(pool, Sharing):
+        value, slope, top = cast("Any", X)
+        step = partial(compiled.collapse, equation)
+        if found := pool.beneath(step, [slope], [value] if top is None else [value, top]):
+            (slope,), (value, top) = found
+            return Terms((value, slope, top))
+    elif fused := _fused(equation, X):
+        return Terms(fused)
+    return series.solve(equation, X, pool)
 
 
 def multiply(X: Terms, Y: Terms, pool: Pool) -> Terms:
@@ -59,24 +62,18 @@ def _is_full(X: Terms, Y: Terms) -> bool:
 
 def _fused(equation: Equation, terms: Sequence[Term]) -> Sequence[Tensor] | None:
     """The result, with each `vmap` as one more axis. None if the kernels cannot give it."""
-    level = max(private.transform_level(x) for x in terms if x is not None)
-    if level == -1:
-        if private.in_dual_level() or not are_plain(terms):
-            return None
-        if torch.is_grad_enabled() and private.any_requires_grad(*terms):
-            return compiled.apply(_Step, equation, *terms)
-        with private.without_transforms():
-            return _step(equation, terms)[0]
-    parts = [(None, None) if x is None else private.unwrap_batch(x, level) for x in terms]
-    value, axis = parts[0]
-    if value is None or axis is None:  # another transform, or directions that share their value
+    # Directions that share their value are left to torch, which does not repeat it.
+    wholes, levels = peeled([x for x in terms if x is not None], by_first=True)
+    if private.in_dual_level() or not are_plain(wholes):
         return None
-    shape = value.movedim(axis, 0).shape
-    whole = [
-        x if x is None else x.expand(shape) if i is None else x.movedim(i, 0) for x, i in parts
-    ]
-    fused = _fused(equation, whole)
-    return None if fused is None else [private.wrap_batch(y, 0, level) for y in fused]
+    if levels:
+        terms = [x if x is None else wholes.pop(0) for x in terms]
+    if torch.is_grad_enabled() and private.any_requires_grad(*terms):
+        results = compiled.apply(_Step, equation, *terms)
+    else:
+        with private.without_transforms():
+            results = _step(equation, terms)[0]
+    return [wrapped(y, levels) for y in results] if levels else results
 
 
 def _run(

@@ -12,7 +12,7 @@ from ..aliasing import has_tag, pointwise_strides
 from ..cells import Cell
 from ..levels import current
 from ..table import Rule, add_shortcut, aten
-from ..value import Taylor, terms_of, wrap
+from ..value import Taylor, wrap
 
 R = TypeVar("R", bound=Callable[..., Terms | None])
 
@@ -54,10 +54,11 @@ def on_terms(
             if kwargs or len(args) not in counts:
                 return None
             level = current.level
-            terms = function(
-                *[terms_of(x) if type(x) is Taylor and x._level is level else x for x in args]
-            )
-            if terms is None:
+            given = [*args]
+            for k, x in enumerate(args):
+                if type(x) is Taylor and x._level is level:
+                    given[k] = x._cell.terms(level.sharing)
+            if (terms := function(*given)) is None:
                 return None
             strides = pointwise_strides(args, terms.value) if entrywise else None
             return wrap(Cell(terms), level, strides)

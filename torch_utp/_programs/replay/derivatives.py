@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._engine.peeling import wrapped
 from ..._runtime import torch_private as private
 from ..._runtime.compiling import opaque
-from ..batches import Sizes, spread, unwrapped, wrapped
+from ..batches import Sizes, spread, unwrapped
 from .rerunning import Input, aside, is_close
 from .sweeping import Pullback, Unfit, gradients, of_leaves
 from .trials import Trial

@@ -15,10 +15,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._engine.peeling import wrapped
 from ..._engine.value import is_inexact
 from ..._runtime import torch_private as private
 from .. import tie_policy
-from ..batches import batch_levels, spread, wrapped
+from ..batches import batch_levels, spread
 from ..last_order import with_derivative
 from ..watching import Seen, versions
 from .derivatives import Derivative, Waiting

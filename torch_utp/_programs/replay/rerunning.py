@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..._engine.levels import OUTSIDE, current, innermost
+from ..._engine.peeling import wrapped
 from ..._engine.value import is_inexact, map_tensors
 from ..._runtime import torch_private as private
 from ..._runtime.dispatch import has_tangent
 from ..._runtime.precision import in_full_precision
 from ..arrays import largest, leaf, light
-from ..batches import Sizes, spread, unwrapped, wrapped
+from ..batches import Sizes, spread, unwrapped
 from ..calls import FACTORIZATIONS, LENIENT, Call, operands
 from ..foreign.unfolding import NORMS, is_spectral_norm, unfolded
 from ..watching import Seen
