@@ -2,6 +2,7 @@
 #include "threads.h"
 
 #include <pthread.h>
+#include <semaphore.h>
 
 #include <atomic>
 #include <cstdio>
@@ -72,6 +73,29 @@ void wait_at(Barrier& barrier) {
   if (++self.met != self.skipped) barrier.wait(self.waited++, false);
 }
 
+// Under a sanitizer, starting a thread takes longer than most kernels, so threads are kept. Each
+// has its own semaphores, which order it with the launching thread and with no other.
+class Worker {
+ public:
+  Worker() {
+    sem_init(&started_, 0, 0), sem_init(&ended_, 0, 0);
+    std::thread([this] {
+      for (;; sem_post(&ended_)) pass(started_), task_();
+    }).detach();
+  }
+
+  void start(std::function<void()> task) { task_ = std::move(task), sem_post(&started_); }
+  void join() { pass(ended_); }
+
+ private:
+  static void pass(sem_t& gate) {
+    while (sem_wait(&gate) != 0) continue;
+  }
+
+  sem_t started_, ended_;
+  std::function<void()> task_;
+};
+
 }  // namespace
 
 char* utp::cuda::shared_memory() { return self.block->shared.data(); }
@@ -97,14 +121,15 @@ void run_grid(dim3 grid, dim3 block, std::size_t shared_bytes, int skipped,
   const unsigned size = block.x * block.y;
   std::deque<Block> blocks;
   for (unsigned b = 0; b < grid.x; ++b) blocks.emplace_back(size, shared_bytes);
-  std::vector<std::thread> threads;
+  static auto& workers = *new std::deque<Worker>;
+  while (workers.size() < grid.x * size) workers.emplace_back();
   for (unsigned t = 0; t < grid.x * size; ++t)
-    threads.emplace_back([&, t] {
+    workers[t].start([&, t] {
       gridDim = grid, blockDim = block;
       blockIdx = {t / size, 0, 0}, threadIdx = {t % block.x, t % size / block.x, 0};
       self = {&blocks[blockIdx.x], skipped, 0, nullptr, 0};
       kernel();
       if (self.barrier) self.barrier->wait(self.waited, true);
     });
-  for (std::thread& thread : threads) thread.join();
+  for (unsigned t = 0; t < grid.x * size; ++t) workers[t].join();
 }
