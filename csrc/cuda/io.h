@@ -206,7 +206,7 @@ struct GpuIo {
       const bool finite = !GpuTeam<T>().anyone(moved.taint != 0);
       const std::int64_t item = UTP_OWN(stored_item());
       status = finite ? int(status) & ~kUnsymmetric : kNotFinite;
-      if (status != 0 && item >= 0) spoil(item);
+      if ((int(status) & ~kTied) != 0 && item >= 0) spoil(item);
     }
     UTP_OWN(store_info(status));
   }

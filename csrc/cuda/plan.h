@@ -12,7 +12,7 @@ struct Request {
   int least_team;  // a power of two up to kLargestGroup
   bool global;     // keep the workspace out of registers and shared memory
   // No host will look at the status. So an item whose input is not finite gets kNotFinite, none
-  // gets kUnsymmetric, and the results of one with any status are NaN.
+  // gets kUnsymmetric, and the results of one with any status but kTied are NaN.
   bool is_final;
 };
 

@@ -1,7 +1,9 @@
+import counting
 import host_runner
 import pytest
 import torch
 
+from torch_utp._runtime import late
 from torch_utp._runtime.backends import cuda, nvrtc, samples
 
 
@@ -10,6 +12,7 @@ def _module():
     if host_runner.REAL is None:
         pytest.skip("there is no CUDA module")
     host_runner.build()
+    torch.overrides.get_overridable_functions()  # torch lists them once, and must find its own
     module = host_runner.Module()
     yield module
     module.close()
@@ -36,6 +39,8 @@ def checking_gpu(_module, monkeypatch):
     monkeypatch.setattr(cuda, "_cuda", _module)
     monkeypatch.setattr(cuda, "_withdrawn", {})
     monkeypatch.setattr(cuda, "_unchecked", [])
+    monkeypatch.setattr(late, "_tallies", {})
+    monkeypatch.setattr(late, "_watcher", None)
     with torch.device("cpu"):
         yield fake
 
@@ -45,3 +50,12 @@ def gpu(checking_gpu, monkeypatch):
     """The same, where every new kernel passes its check without a launch."""
     monkeypatch.setattr(samples, "agree", lambda *_: True)
     return checking_gpu
+
+
+@pytest.fixture
+def costs(gpu, monkeypatch):
+    """The same, where the CPU's kernels do the work, and launches and waits can be counted."""
+    mode = counting.Costs()
+    monkeypatch.setattr(gpu.module, "launch", mode.launch)
+    monkeypatch.setattr(gpu.module, "workspace_bytes", lambda *_: 0)
+    return mode

@@ -130,6 +130,20 @@ class TestOnAGpu:
             ref.assert_eigh(A, w, V)
             ref.assert_qr(A[..., :3], Q, R)
 
+    def test_a_compiled_step_is_captured_and_warns_of_ties(self):
+        def loss(A):
+            U, _, Vh, _ = torch_utp.linalg.svd_ex(torch_utp.linalg.sqrtm_ex(A)[0])
+            return (U @ Vh).sum()
+
+        step = torch.compile(loss, mode="reduce-overhead", fullgraph=True)
+        A = torch.tensor([1.0, 2, 3], device="cuda").diag().requires_grad_()
+        for _ in range(4):
+            torch.testing.assert_close(*(torch.autograd.grad(f(A), A) for f in (step, loss)))
+        with pytest.warns(torch_utp.TieWarning):
+            step(torch.eye(3, device="cuda", requires_grad=True)).backward()
+            torch.cuda.synchronize()
+            torch_utp.linalg.inv_ex(A)
+
     def test_a_kernel_waits_for_its_own_stream(self):
         source, stream = ref.separated(3, (50,), 5).cuda(), torch.cuda.Stream()
         A = torch.zeros_like(source)

@@ -1,95 +1,13 @@
 """How often each call would launch a kernel on a GPU, and wait for it, where all goes well."""
 
-import ctypes
+from functools import partial
 
-import host_runner
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from counting import Costs, called, definite
 
 import torch_utp
-from torch_utp._runtime import torch_private
-from torch_utp._runtime.backends import cpu
 
-
-class Costs(TorchDispatchMode):
-    """Counts the operators of torch that would launch a kernel, and those that would wait."""
-
-    WAITING = (
-        "_local_scalar_dense",
-        "item",
-        "nonzero",
-        "equal",
-        "is_nonzero",
-        "_linalg_check_errors",
-    )
-    IDLE = ("empty", "new_empty", "empty_like", "detach", "_unsafe_view", "lift_fresh")
-
-    def __init__(self):
-        super().__init__()
-        self.launches = self.waits = 0
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        name = op.overloadpacket.__name__
-        if op.namespace == "torch_utp":
-            with self:
-                return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args, **kwargs)
-        # A mask as an index is counted on the host, and a number that is put comes from there.
-        indexes = name in ("index", "index_put", "index_put_")
-        masks = indexes and any(X is not None and X.dtype == torch.bool for X in args[1])
-        if name in self.WAITING or masks or (indexes and name != "index" and args[2].dim() == 0):
-            self.waits += 1
-        elif not (op.is_view or name in self.IDLE):
-            self.launches += 1
-        return op(*args, **kwargs)
-
-
-@pytest.fixture
-def costs(gpu, monkeypatch):
-    """(launches, waits) of a call, and of its backward pass. The CPU's kernels do the work."""
-    mode = Costs()
-
-    def launch(job, request, *_):
-        mode.launches += len(host_runner.plan(job, request))
-        cpu.BEST.launch(job, None)
-        if job[0] == host_runner.Kernel.SVD and job[9]:
-            labels = bytes((ctypes.c_int32 * job[5])(*range(job[5]))) * job[2]
-            ctypes.memmove(job[9], labels, len(labels))
-
-    def counted(call):
-        mode.launches = mode.waits = 0
-        with mode:
-            return call(), (mode.launches, mode.waits)
-
-    def both(function, A):
-        results, forward = counted(lambda: function(A.requires_grad_()))
-        results = [results] if isinstance(results, torch.Tensor) else results
-        results = [X for X in results if X.requires_grad]
-        bars = [torch.ones_like(X) for X in results]
-        (gradient,), backward = counted(lambda: torch.autograd.grad(results, A, bars))
-        assert forward[0] > 0 and gradient.isfinite().all()
-        return forward, backward
-
-    monkeypatch.setattr(gpu.module, "launch", launch)
-    monkeypatch.setattr(gpu.module, "workspace_bytes", lambda *_: 0)
-    # The mode that counts must not pass for a trace.
-    monkeypatch.setattr(torch_private, "_SPECIAL_BITS", 0)
-    return both
-
-
-def with_right_side(**options):
-    return lambda f, A: f(A, A.detach()[..., :2], **options)
-
-
-ARGUMENTS = {
-    "solve": with_right_side(),
-    "solve_triangular": with_right_side(upper=True),
-    "lstsq": with_right_side(),
-    "eigh_generalized": lambda f, A: f(A.detach().flip(-1, -2), A),
-    "null_space": lambda f, A: f(A[..., :2, :]),
-    "powm": lambda f, A: f(A, 0.3),
-    "spectral_projector": lambda f, A: f(A, 0, 1),
-}
 # The most launches of a call that is made of kernels.
 LAUNCHES = {
     **dict.fromkeys(("qr", "cholesky", "expm", "sqrtm", "invsqrtm", "logm", "powm"), 2),
@@ -107,12 +25,6 @@ CALLS = [
 ]
 
 
-def definite(dtype):
-    X = torch.randn(2, 2, 3, 3, dtype=dtype) / 8
-    X[0] += torch.arange(1, 4).diag() / 2
-    return X + X.mH
-
-
 def test_every_ex_form_is_counted():
     assert {name for name in torch_utp.linalg.__all__ if name.endswith("_ex")} < set(CALLS)
 
@@ -120,16 +32,11 @@ def test_every_ex_form_is_counted():
 @pytest.mark.parametrize("call", CALLS)
 def test_a_plain_call_waits_once_and_an_ex_form_never(costs, call):
     name = call.removesuffix("_ex")
-    apply, waits = ARGUMENTS.get(name, lambda f, A: f(A)), int(call == name)
+    waits = int(call == name or name == "null_space")  # whose shape depends on values
     for dtype in (torch.float32, torch.complex64)[: 1 if name == "nearest_rotation" else 2]:
         for home, A in ((torch_utp, definite(dtype)), (torch_utp.linalg, definite(dtype)[0])):
-            function = getattr(home, call)
-            forward, backward = costs(lambda A, f=function: apply(f, A), A)
-            # The shape of a null space depends on values.
-            assert forward[1] == waits + (name == "null_space")
-            # This one solves three systems on its way back.
-            assert backward[1] <= waits * (4 if name == "eigh_generalized" else 1)
-            # torch's operators pin the phases of complex singular vectors.
+            forward, backward = costs.of(partial(called, getattr(home, call)), A)
+            assert forward[1] == waits and backward[1] <= (call == name)
             if name in LAUNCHES and (name, dtype) != ("svd", torch.complex64):
                 assert forward[0] <= LAUNCHES[name]
                 assert backward[0] <= 10 or home is torch_utp
@@ -143,4 +50,25 @@ def test_other_shapes_wait_no_more(costs):
         torch_utp.polar_ex,
     ):
         for X in (A[..., :2, :], A[..., :2]):
-            assert [waits for _, waits in costs(function, X.clone())] == [0, 0]
+            assert [waits for _, waits in costs.of(function, X.clone())] == [0, 0]
+
+
+@pytest.mark.parametrize(("p", "hermitian"), [(9.5, True), (-40.25, True), (-2, True), (-2, False)])
+def test_other_powers_wait_no_more(costs, p, hermitian):
+    A = definite(torch.float64)
+    for function, waits in ((torch_utp.powm, 1), (torch_utp.powm_ex, 0)):
+        forward, backward = costs.of(partial(function, p=p, hermitian=hermitian), A)
+        assert forward[1] == waits >= backward[1]
+
+
+def test_the_null_space_of_a_singular_series_waits_once(gpu):
+    A = definite(torch.float32) * torch.tensor([1, 0, 1])
+    assert Costs().of(torch_utp.null_space, A)[0][1] == 1
+
+
+@pytest.mark.parametrize(("batch", "shape"), [((), (40, 9, 2)), ((), (9,)), ((2,), (9, 130))])
+def test_many_right_sides_wait_no_more(costs, batch, shape):
+    A, B = torch.randn(1, *batch, 9, 9) + 9 * torch.eye(9), torch.randn(1, *shape)
+    forward, backward = costs.of(lambda A: torch_utp.solve_ex(A, B), A)
+    assert forward[1] == backward[1] == 0
+    torch.testing.assert_close(torch_utp.solve_ex(A, B)[0][0], torch.linalg.solve(A[0], B[0]))

@@ -1,5 +1,6 @@
 """What the forms that end in _ex get from the kernels alone: ties, lost rank and failed items."""
 
+import queue
 import warnings
 
 import pytest
@@ -9,6 +10,7 @@ from transform_samples import convolve, identity_like
 
 import torch_utp
 from torch_utp import linalg
+from torch_utp._runtime import late, report
 from torch_utp._runtime.backends import choice, cuda
 from torch_utp._runtime.codes import Status
 
@@ -141,6 +143,76 @@ def test_complex_ties(gpu, D, dtype):
     assert_near(found, expected, 1000)
 
 
+def warnings_of(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+        report.catch_up()
+    assert all(x.category is torch_utp.TieWarning for x in caught)
+    return [str(x.message) for x in caught]
+
+
+LOSSES = {
+    "nuclear": lambda U, S, Vh: S.sum(),
+    "smooth": lambda U, S, Vh: S.square().sum(),
+    "largest": lambda U, S, Vh: S[..., 0].sum(),
+    "left": lambda U, S, Vh: U.real.sum(),
+    "right": lambda U, S, Vh: Vh.real.sum(),
+}
+
+
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+@pytest.mark.parametrize(("rows", "rtol"), [(3, None), (4, None), (4, 0.2)])
+def test_a_later_call_warns_of_the_ties_that_the_plain_function_does(gpu, loss, rows, rtol):
+    spectra = [[3, 2, 1], [2, 2, 1], [2, 1, 1], [2, 1, 0], [2, 0, 0], [2, 1.9, 1], [1, 3e-5, 2e-5]]
+    A = with_values(spectra, rows, torch.float32).requires_grad_()
+
+    def step(function, A):
+        return lambda: loss(*function(A, False, rtol=rtol)[:3]).backward()
+
+    with choice.forced("blocked"):
+        count = sum(len(warnings_of(step(linalg.svd, X))) for X in A)
+    found = warnings_of(step(linalg.svd_ex, A))
+    assert len(found) == (count > 0) and all(f" in {count} item" in text for text in found)
+
+
+def test_ties_are_announced_once_on_any_stream_and_after_a_replay(costs, gpu, monkeypatch):
+    A = torch.eye(2, requires_grad=True)
+
+    def step():
+        linalg.eigh_generalized_ex(A, A.detach()).eigenvectors.sum().backward()
+
+    for gpu.stream in (1, 2):
+        assert costs.counted(step)[1][1] == 0
+        with pytest.warns(torch_utp.TieWarning, match="eigenvalues in 1 item of") as caught:
+            linalg.inv_ex(A)
+        assert caught[0].filename == __file__
+    assert not warnings_of(lambda: linalg.eigh_ex(A)[1].sum().backward())
+
+    gpu.capturing, announced = True, queue.Queue()
+    monkeypatch.setattr(late, "_SECONDS", 0.01)
+    late.note("replay", torch.tensor([False]), announced.put)
+    late._tallies["replay"].counts[0] += 3
+    assert announced.get(timeout=60) == 3
+
+
+@pytest.mark.parametrize("p", [9.5, -21.25])
+def test_high_powers(gpu, p):
+    X = torch.randn(2, 3, 2, 2) / 8
+    A = X + X.mT + torch.tensor([1, 2]).diag()
+    A[:, 2] *= 1e4 if p > 0 else 1e-2
+    F, info = torch_utp.powm_ex(A.requires_grad_(), p)
+    assert info.tolist() == [0, 0, Status.HARD] and F[:, 2].isnan().all()
+    with choice.forced("blocked"):
+        expected = torch_utp.powm(A[:, :2].double(), p)
+    assert_near(F[:, :2], expected, 8 * abs(p))
+    gradients = (torch.autograd.grad(X.nansum(), A)[0] for X in (F, expected))
+    assert_near(*gradients, 8 * abs(p))
+    with pytest.raises(torch.linalg.LinAlgError, match="overflows in batch item 2"):
+        torch_utp.powm(A, p)
+    assert torch.equal(torch.vmap(lambda X: torch_utp.powm(X, p), 1, 1)(A[:, :2]), F[:, :2])
+
+
 # The call, and the status of a singular item.
 FAILING = {
     "cholesky": (lambda f, A: f(A), 1),
@@ -196,6 +268,8 @@ def test_a_deferred_plain_call_still_takes_or_refuses_its_rare_items(gpu):
     with pytest.warns(torch_utp.TieWarning, match="item 1"):
         X = torch.stack([torch.eye(2), torch.tensor([1.0, -1]).diag()]).requires_grad_()
         linalg.nearest_rotation(X).sum().backward()
+    with pytest.raises(torch.linalg.LinAlgError, match=r"rank changes.*item 1"):
+        torch_utp.null_space(torch.stack([A, A.flip(0)]))
 
 
 def test_kernels_that_are_lost_during_a_call_leave_it_right(checking_gpu, monkeypatch):

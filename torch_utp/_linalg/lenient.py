@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import return_types as types
 from .._runtime import checks
 from .._runtime.codes import Form
+from .._runtime.one_node import one_node
 from .._series import symmetry
 from .cholesky.api import cholesky
 from .eigh import ties
@@ -24,6 +25,7 @@ from .screening import screened
 from .svd.api import svd, svdvals
 
 
+@one_node
 def cholesky_ex(A: Tensor, *, upper: bool = False) -> types.CholeskyEx:
     """`cholesky` that never raises on values.
 
@@ -34,17 +36,20 @@ def cholesky_ex(A: Tensor, *, upper: bool = False) -> types.CholeskyEx:
     return types.CholeskyEx(*screened(partial(cholesky, upper=upper), A, "cholesky"))
 
 
+@one_node
 def inv_ex(A: Tensor) -> types.InvEx:
     """`inv` that never raises on values, with ``info`` as in `cholesky_ex`."""
     return types.InvEx(*screened(lu.inv, checks.square("inv_ex", "A", A), "inv"))
 
 
+@one_node
 def slogdet_ex(A: Tensor) -> types.SlogdetEx:
     """`slogdet` that marks singular items, as `cholesky_ex` does, for they have no gradient."""
     A = checks.square("slogdet_ex", "A", A)
     return types.SlogdetEx(*screened(lu.slogdet, A, "inv", tries=len(A) > 1))
 
 
+@one_node
 def solve_ex(A: Tensor, B: Tensor, *, left: bool = True) -> types.ResultEx:
     """`solve` that never raises on values, with ``info`` as in `cholesky_ex`."""
     A = checks.square("solve_ex", "A", A)
@@ -52,6 +57,7 @@ def solve_ex(A: Tensor, B: Tensor, *, left: bool = True) -> types.ResultEx:
     return types.ResultEx(*screened(partial(lu.solve, left=left), A, "inv", B=B, axes=axes))
 
 
+@one_node
 def solve_triangular_ex(
     A: Tensor, B: Tensor, *, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> types.ResultEx:
@@ -66,6 +72,7 @@ def solve_triangular_ex(
     )
 
 
+@one_node
 def eigh_generalized_ex(
     A: Tensor, B: Tensor, *, rtol: float | None = None
 ) -> types.EighGeneralizedEx:
@@ -81,6 +88,7 @@ def generalized_by(
     return types.EighGeneralizedEx(*results)
 
 
+@one_node
 def svd_ex(
     A: Tensor, full_matrices: bool = True, *, driver: str | None = None, rtol: float | None = None
 ) -> types.SVDEx:
@@ -90,6 +98,7 @@ def svd_ex(
     return types.SVDEx(*screened(function, A, "svd", ties.tolerance("svd_ex", rtol)))
 
 
+@one_node
 def svdvals_ex(
     A: Tensor, *, driver: str | None = None, rtol: float | None = None
 ) -> types.ResultEx:
@@ -106,37 +115,44 @@ def _of_square(
     return types.ResultEx(*screened(partial(function, **named), A, screen, *options))
 
 
+@one_node
 def sqrtm_ex(A: Tensor, *, hermitian: bool = True) -> types.ResultEx:
     """`sqrtm` that never raises on values, with ``info`` as in `cholesky_ex`."""
     return _of_square(functions.sqrtm, A, "powm", 0.5, hermitian, hermitian=hermitian)
 
 
+@one_node
 def invsqrtm_ex(A: Tensor, *, hermitian: bool = True) -> types.ResultEx:
     """`invsqrtm` that never raises on values, with ``info`` as in `cholesky_ex`."""
     return _of_square(functions.invsqrtm, A, "powm", -0.5, hermitian, hermitian=hermitian)
 
 
+@one_node
 def logm_ex(A: Tensor, *, hermitian: bool = True) -> types.ResultEx:
     """`logm` that never raises on values, with ``info`` as in `cholesky_ex`."""
     return _of_square(functions.logm, A, "logm", hermitian, hermitian=hermitian)
 
 
+@one_node
 def powm_ex(A: Tensor, p: float, *, hermitian: bool = True) -> types.ResultEx:
     """`powm` that never raises on values, with ``info`` as in `cholesky_ex`."""
     return _of_square(functions.powm, A, "powm", p, hermitian, p=p, hermitian=hermitian)
 
 
+@one_node
 def expm_ex(A: Tensor) -> types.ResultEx:
     """`expm` that never raises on values, with ``info`` as in `cholesky_ex`."""
     return _of_square(functions.expm, A, "expm")
 
 
+@one_node
 def spectral_projector_ex(A: Tensor, start: int, stop: int) -> types.ResultEx:
     """`spectral_projector` that never raises on values, with ``info`` as in `cholesky_ex`."""
     function = functions.spectral_projector
     return _of_square(function, A, "projector", start, stop, start=start, stop=stop)
 
 
+@one_node
 def polar_ex(A: Tensor) -> types.PolarEx:
     """`polar` that never raises on values, with ``info`` as in `cholesky_ex`."""
     return types.PolarEx(*screened(functions.polar, checks.series("polar_ex", "A", A), "polar"))
@@ -146,6 +162,7 @@ def _limits(function: str, A: Tensor, **given: Tolerance) -> dict[str, Any]:
     return {name: tolerance(function, name, x, A) for name, x in given.items() if x is not None}
 
 
+@one_node
 def pinv_ex(
     A: Tensor,
     rcond: Tolerance = None,
@@ -170,6 +187,7 @@ def null_space_ex(A: Tensor, *, atol: Tolerance = None, rtol: Tolerance = None) 
     return types.ResultEx(*screened(partial(function, atol=atol, rtol=rtol), A, "pinv", **limits))
 
 
+@one_node
 def qr_pivoted_ex(A: Tensor, *, rtol: Tolerance = None) -> types.QRPivotedEx:
     """`qr_pivoted` that never raises on values, with ``info`` as in `cholesky_ex`."""
     A = checks.series("qr_pivoted_ex", "A", A)
@@ -177,6 +195,7 @@ def qr_pivoted_ex(A: Tensor, *, rtol: Tolerance = None) -> types.QRPivotedEx:
     return types.QRPivotedEx(*screened(function, A, "qr_pivoted", **limits))
 
 
+@one_node
 def lstsq_ex(
     A: Tensor, B: Tensor, rcond: float | None = None, *, driver: str | None = None
 ) -> types.LstsqEx:

@@ -1,11 +1,12 @@
 """Marking the items on which a function fails, and running it on the others.
 
 The results of a failed item are NaN. Its gradient is zero, and leaves that of shared parameters
-finite. In general a screen finds those items first, and a harmless matrix takes their place. An
-eager call on a GPU runs once, with its failed items, and masks their gradient.
+finite. In general a screen finds those items first, and a harmless matrix takes their place. On a
+GPU, an eager or compiled call runs once, with its failed items, and masks their gradient.
 """
 
 import contextlib
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,15 +17,16 @@ from torch.utils.hooks import unserializable_hook
 from .._runtime import torch_private as private
 from .._runtime.batches import new_info
 from .._runtime.codes import Status
-from .._runtime.deferral import Deferral, deferring
+from .._runtime.deferral import abandon, deferring, final_if
 from .._runtime.dispatch import has_tangent, register
+from .._runtime.one_node import is_inside
 from .._runtime.operator import Decision
 from .._runtime.passes import can_defer
-from .._runtime.report import is_zero, muted
+from .._runtime.report import catch_up, is_zero, muted
+from .._runtime.twins import as_tuple
 from .._series.arithmetic import constant, finite_items
 from .cholesky.api import cholesky
 from .functions import api as functions
-from .functions.kernels import LARGEST_POWER
 from .lu import api as lu
 from .rank import api as rank
 from .svd import rules as svd
@@ -54,32 +56,15 @@ _OF_IDENTITY = ("cholesky", "powm", "expm")
 
 
 def _defers(screen: str | None, options: Sequence[float], A: Tensor) -> bool:
-    # No kernel takes a general matrix, or a high fractional power.
-    if screen in ("logm", "powm") and not options[-1]:
-        return False
-    if (
-        screen == "powm"
-        and isinstance(p := options[0], float)
-        and p % 1
-        and abs(p) >= LARGEST_POWER
-    ):
+    # No kernel takes the logarithm or a fractional power of a general matrix.
+    is_fractional = screen == "powm" and isinstance(p := options[0], numbers.Real) and p % 1
+    if (screen == "logm" or is_fractional) and not options[-1]:
         return False
     return screen is not None and can_defer(A)
 
 
 def _not_finite(X: Tensor, axes: int = 2) -> Tensor:
     return (~finite_items(X.detach(), axes)).int() * Status.NOT_FINITE
-
-
-def _first_of(info: Tensor, later: Sequence[Tensor]) -> Tensor:
-    """Each item's first status, for the others follow from it."""
-    for more in later:
-        info = info.where(info.bool(), more.reshape(info.shape))
-    return info
-
-
-def _with_noted(info: Tensor, notes: Deferral) -> Tensor:
-    return _first_of(info, [more & ~Status.UNSYMMETRIC for more in notes.found])
 
 
 def _replaced(X: Tensor, info: Tensor, distinct: bool = True, axes: int = 2) -> Tensor:
@@ -98,6 +83,7 @@ class Failures(Decision):
     """The ``info`` of each item under a screen."""
 
     schema = "failures(Tensor A, Tensor? atol, Tensor? rtol, str screen, float[] options) -> Tensor"
+    deferrable = True
     batch_axes = (0,)
     fake = staticmethod(lambda A, *_: new_info(A))
 
@@ -107,13 +93,14 @@ class Failures(Decision):
     ) -> Tensor:
         given = {"atol": atol, "rtol": rtol}
         named = {name: X[0, ..., 0, 0] for name, X in given.items() if X is not None}
-        defers = _defers(screen, options, A)
+        if not (defers := _defers(screen, options, A)):
+            abandon()  # the device may have lost its kernels since the caller asked
         info, before, muted.on = _not_finite(A), muted.on, True
         try:
             # Each run finds the items that fail its first check.
             while True:
                 try:
-                    with deferring(True) if defers else contextlib.nullcontext() as notes:
+                    with final_if(defers) as notes:
                         _SCREENS[screen](
                             _replaced(A, info, screen not in _OF_IDENTITY), *options, **named
                         )
@@ -123,7 +110,7 @@ class Failures(Decision):
                         raise
                     info |= more
                 else:
-                    return (info if notes is None else _with_noted(info, notes)).contiguous()
+                    return info.contiguous() if notes is None else notes.status(A, info)
         finally:
             muted.on = before
 
@@ -149,56 +136,70 @@ def screened(
     fails only if it is not finite. ``tries`` says that the function raises where the screen does,
     and ``defers`` that it can go on with failed items.
     """
-    operands = [A] if B is None else [A, B]
     is_eager = not torch.compiler.is_compiling()
-    is_plain = is_eager and private.all_plain(operands)
-    defers = defers and is_eager and _defers(screen, options, A)
+    is_compiled = not torch.compiler.is_dynamo_compiling() and is_inside()
+    defers = defers and (is_eager or is_compiled) and _defers(screen, options, A)
+    if defers and is_eager:
+        catch_up()
     if screen == "svd" and not defers:
         screen = None
-    if is_plain:
-        batch, other = A.shape[1:-2], A.shape[1:-2] if B is None else B.shape[1:-axes]
-        whole = batch if batch == other else torch.broadcast_shapes(batch, other)
-        with contextlib.suppress(torch.linalg.LinAlgError):
-            if defers:
-                if batch == whole and not any(map(has_tangent, operands)):
-                    return _in_one_run(function, A, B, axes, screen in _OF_KERNELS)
-            elif A.is_cpu and (tries or screen is None) and all(map(_sum_is_finite, operands)):
-                return *_as_tuple(function(*operands)), A.new_zeros(whole, dtype=torch.int32)
+    batch = whole = A.shape[1:-2]
+    if B is not None and (is_eager or defers) and batch != B.shape[1:-axes]:
+        whole = torch.broadcast_shapes(batch, B.shape[1:-axes])
+        # A shared matrix would take its right sides side by side, which are too many for a kernel.
+        if defers and screen in ("inv", "triangular"):
+            A, B, batch = _over(whole, A, 2), _over(whole, B, axes), whole
+    operands = [A] if B is None else [A, B]
+    is_plain = is_eager and private.all_plain(operands)
+    with contextlib.suppress(torch.linalg.LinAlgError):
+        if defers:
+            # Other traces than the compiler's would lose the hooks that mask the gradient.
+            has_hooks = is_plain or (is_compiled and not private.transforms_active())
+            if has_hooks and batch == whole and not any(map(has_tangent, operands)):
+                return _in_one_run(function, A, B, axes, screen in _OF_KERNELS)
+        elif is_plain and A.is_cpu and (tries or not screen) and all(map(_sum_is_finite, operands)):
+            return *as_tuple(function(*operands)), A.new_zeros(whole, dtype=torch.int32)
 
-    info = (
-        _not_finite(A)
-        if screen is None
-        else _failures(A.detach(), atol, rtol, screen, [float(x) for x in options])
-    )
+    with final_if(defers):
+        info = (
+            _not_finite(A)
+            if screen is None
+            else _failures(A.detach(), atol, rtol, screen, [float(x) for x in options])
+        )
     if is_plain and A.is_cpu and not defers and B is None and is_zero(info):
-        return *_as_tuple(function(A)), info
+        return *as_tuple(function(A)), info
     operands = [_replaced(A, info, screen not in _OF_IDENTITY)]
     if B is not None:
         operands.append(_replaced(B, own := _not_finite(B, axes), axes=axes))
         info = info | own
-    with deferring(True) if defers else contextlib.nullcontext():
-        results = _as_tuple(function(*operands))
+    with final_if(defers):
+        results = as_tuple(function(*operands))
     return *(_filled(X, info, torch.nan) for X in results), info
+
+
+def _over(batch: torch.Size, X: Tensor, axes: int) -> Tensor:
+    """A new view of X with that batch shape."""
+    shape = (X.shape[0], *batch, *X.shape[-axes:])
+    return X[(slice(None), *[None] * (len(shape) - X.dim()))].expand(shape)
 
 
 def _in_one_run(
     function: Callable[..., Any], A: Tensor, B: Tensor | None, axes: int, of_kernels: bool
 ) -> tuple[Any, ...]:
-    """`screened` for plain tensors on a GPU, where A has the whole batch."""
+    """`screened` on a GPU, where A has the whole batch."""
     # Hooks on views of our own see only the gradient that passes this call.
     operands = [A.view_as(A)]
     if B is not None:
-        shape = (len(B), *A.shape[1:-2], *B.shape[-axes:])
-        operands.append(B[(slice(None), *[None] * (len(shape) - B.dim()))].expand(shape))
+        operands.append(_over(A.shape[1:-2], B, axes))
     with deferring(True) as notes:
-        results = _as_tuple(function(*operands))
+        results = as_tuple(function(*operands))
     if of_kernels and notes.by_kernels and notes.found:
-        info = _first_of(notes.found[0], notes.found[1:])
+        info = notes.status(A)
         for X in results:
             _mask_gradient(X, info, always=False)
     else:
         info = _not_finite(A) if B is None else _not_finite(A) | _not_finite(operands[1], axes)
-        info = _with_noted(info, notes)
+        info = notes.status(A, info)
         results = tuple(_filled(X, info, torch.nan) for X in results)
     for X in operands:
         _mask_gradient(X, info, always=True)
@@ -217,10 +218,6 @@ def _mask_gradient(X: Tensor, info: Tensor, always: bool) -> None:
 
 def _sum_is_finite(X: Tensor) -> bool:
     return bool(X.detach().sum().isfinite())
-
-
-def _as_tuple(results: Any) -> tuple[Tensor, ...]:
-    return (results,) if isinstance(results, Tensor) else tuple(results)
 
 
 def _filled(X: Tensor, info: Tensor, value: float) -> Tensor:

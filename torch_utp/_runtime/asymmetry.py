@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._series.extremes import largest
 from .._series.symmetry import hermitian
+from .deferral import is_final
 from .dispatch import register
 from .operator import Context, Operator
 from .report import warn, warns, where
@@ -49,6 +50,8 @@ def warn_unsymmetric(function: str, name: str, marked: Tensor) -> None:
 
 def checked_hermitian(A: Tensor, function: str, name: str) -> Tensor:
     """The Hermitian part of A, after the symmetry test of `eigh` on every coefficient."""
+    if is_final():
+        return hermitian(A).contiguous()  # for nobody would read the verdict
     S = A.new_empty(A.shape)
     if A.numel() > 0:
         warn_unsymmetric(function, name, symmetrize(A, S, torch.empty_like(S[0]), None)[1])
@@ -59,6 +62,7 @@ class SymmetricPart(Operator):
     """`checked_hermitian` under every transform."""
 
     schema = "symmetric_part(Tensor A, str function) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def compute(A: Tensor, function: str) -> Tensor:

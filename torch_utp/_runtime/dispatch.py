@@ -22,6 +22,7 @@ from .compatibility import AUTOGRAD, TRANSFORMS
 from .compiling import opaque, protect_tangents
 from .precision import in_full_precision
 from .second_try import with_second_try
+from .twins import final_twin, without_status
 
 _library = torch.library.Library("torch_utp", "FRAGMENT")
 _caller = threading.local()
@@ -46,9 +47,12 @@ def register(operator: _Computes[_P, _R]) -> Callable[_P, _R]:
     op = cls.op = getattr(torch.ops.torch_utp, name).default
     compute = cls.kernel = in_full_precision(with_second_try(cls.compute))
     # Compiled autograd wants plain functions as rules, not class methods.
-    backward = _kernel(_as_final_as_forward(cls.backward))
-    rules = {"backward": staticmethod(backward), "jvp": staticmethod(_kernel(cls.jvp))}
+    rules = {
+        rule: staticmethod(_kernel(_as_final_as_forward(getattr(cls, rule))))
+        for rule in ("backward", "jvp")
+    }
     cls.function = type(cls)(cls.__name__, (cls,), rules)
+    twin: Any = register(final_twin(cls)) if cls.deferrable else None
 
     @opaque
     def autograd(keys: Any, *args: Any) -> Any:
@@ -67,11 +71,16 @@ def register(operator: _Computes[_P, _R]) -> Callable[_P, _R]:
             _probe()
         if _direct(args):
             return cls.differentiable(*args) if _tracked(args) else compute(*args)
+        if twin and deferral.is_final() and not private.all_plain((), beneath_transforms=True):
+            results = twin(*args)
+            deferral.put_off(results[-1])
+            return without_status(results)
         is_watched = has_torch_function(args) or torch.compiler.is_compiling()
         if not is_watched and (vmap := private.top_vmap()):
             return _through_vmap(cls, call, args, *vmap)
         return op(*args)
 
+    cls.call = call
     _library.impl(name, _kernel(compute), "CompositeExplicitAutograd")
     _library.impl(name, autograd, "Autograd", with_keyset=True)
     torch.library.register_vmap(op, cls.vmap, lib=_library)
@@ -166,12 +175,12 @@ def _disturbed() -> bool:
     return private.autocast_enabled() or private.is_excluded(private.CONJUGATE)
 
 
-def _as_final_as_forward(backward: Callable[..., Any]) -> Callable[..., Any]:
-    def call(ctx: Any, *grads: Tensor | None) -> Any:
+def _as_final_as_forward(rule: Callable[..., Any]) -> Callable[..., Any]:
+    def call(ctx: Any, *derivatives: Tensor | None) -> Any:
         if not getattr(ctx, "is_final", False):
-            return backward(ctx, *grads)
+            return rule(ctx, *derivatives)
         with deferral.deferring(True):
-            return backward(ctx, *grads)
+            return rule(ctx, *derivatives)
 
     return call
 

@@ -45,6 +45,7 @@ class Operator(private.Function):
     - ``compute(*args)``, which may read values, raise and warn, and ``fake(*args)``, which only
       allocates. By default that is one result like the first argument.
     - ``capturable``, if ``compute`` never reads a value, so that a CUDA graph may hold it.
+    - ``deferrable``, if it reads none in a final deferral. It then gets a twin (twins.py).
     - ``setup_context``, which keeps tensors with `save`.
     - ``tangent(ctx, saved, *tangents)`` and ``pullback(ctx, saved, *cotangents)``, in Taylor
       arithmetic. Absent tangents and cotangents are None, but never all of them.
@@ -55,7 +56,9 @@ class Operator(private.Function):
     schema: ClassVar[str]
     batch_axes: ClassVar[tuple[int, ...]] = (1,)
     capturable: ClassVar[bool] = False
+    deferrable: ClassVar[bool] = False
     op: ClassVar[Any]
+    call: ClassVar[Callable[..., Any]]
     function: ClassVar[Any]
     kernel: ClassVar[Callable[..., Any]]
     compute: ClassVar[Callable[..., Any]]
@@ -156,7 +159,7 @@ class Fused(Operator):
             if isinstance(X, Tensor) and (X.is_floating_point() or X.is_complex()):
                 pair = [X, torch.zeros_like(X) if dX is None else dX]
                 series[place] = torch.cat(pair[::-1] if place in reversed_at else pair)
-        result: Tensor = cls.op(*series)
+        result: Tensor = cls.call(*series)
         return result[:1] if reversed_at else result[1:]
 
     @staticmethod

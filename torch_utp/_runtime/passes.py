@@ -21,10 +21,16 @@ _R = TypeVar("_R")
 
 
 def first_pass(
-    backend: Compiled, kernel: int, operands: Sequence[Any], *options: Any, **named: Any
+    backend: Compiled,
+    kernel: int,
+    operands: Sequence[Any],
+    *options: Any,
+    info: Tensor | None = None,
+    **named: Any,
 ) -> Tensor | None:
     """Run a kernel. Returns its ``info``, unless there is nothing to do about that."""
-    info, final = new_info(operands[0]), backend.final if deferral.is_final() else None
+    info = new_info(operands[0]) if info is None else info
+    final = backend.final if deferral.is_final() else None
     (final or backend).run(kernel, operands, info, *options, **named)
     return None if deferral.put_off(info, by_kernel=final is not None) or is_zero(info) else info
 
@@ -50,8 +56,7 @@ def waiting_once(function: Callable[_P, _R]) -> Callable[_P, _R]:
         if private.visible(A) is not None and can_defer(A):
             with contextlib.suppress(torch.linalg.LinAlgError), deferral.deferring(False) as notes:
                 results = function(*args, **kwargs)
-                found = [info.reshape(-1) for info in notes.found]
-                if not found or not (torch.cat(found) if found[1:] else found[0]).any():
+                if not (notes.found and notes.marks_any()):
                     return results
         return function(*args, **kwargs)
 

@@ -11,7 +11,7 @@ from types import FrameType
 import torch
 from torch import Tensor
 
-from . import deferral
+from . import deferral, late
 from .backends import cpu
 from .codes import Status
 
@@ -112,10 +112,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def warn_of_ties(function: str, values: str, marked: Tensor) -> None:
     """Warn if the mask of the batch's shape marks an item. ``values`` says what is tied."""
-    if warns(marked):
+
+    def announce(place: str) -> None:
         warn(
             f"torch_utp.{function}: a derivative reaches tied (repeated) {values} in "
-            f"{where(marked)}, and may be wrong. The terms between them are left out, or are "
+            f"{place}, and may be wrong. The terms between them are left out, or are "
             "mostly rounding error. That is right if you use only other vectors, or the whole tied "
             "subspace: then filter out torch_utp.TieWarning. It is wrong for a matrix function "
             "written by hand: wrap your function in torch_utp.tie_safe, or use funm, svd_funm, "
@@ -123,6 +124,23 @@ def warn_of_ties(function: str, values: str, marked: Tensor) -> None:
             "float64 or rtol=0.",
             TieWarning,
         )
+
+    if not deferral.is_final():
+        if holds(marked):
+            announce(where(marked))
+    elif marked.is_cuda and muted.held is None:
+        catch_up()
+        late.note(
+            function, marked, lambda n: announce(f"{n} item{'s' * (n > 1)} of earlier _ex calls")
+        )
+    elif marked.any():
+        announce(where(marked))
+
+
+def catch_up() -> None:
+    """Warn of the ties that earlier ``_ex`` calls have met on a GPU."""
+    if muted.held is None:
+        late.collect()
 
 
 def is_zero(info: Tensor) -> bool:
@@ -140,13 +158,13 @@ def holds(marks: Tensor, status: int = Status.RANK_DEFICIENT) -> bool:
 
 
 def warns(marks: Tensor) -> bool:
-    """`holds`, for what only draws a warning."""
+    """`holds`, for a warning that a final deferral goes without."""
     return not deferral.is_final() and holds(marks)
 
 
-def suspects(mask: Tensor) -> bool:
+def suspects(marks: Tensor) -> bool:
     """`holds`, for a quick test that only saves a thorough one."""
-    return deferral.is_final() or holds(mask)
+    return deferral.is_final() or holds(marks)
 
 
 def report(function: str, info: Tensor) -> None:

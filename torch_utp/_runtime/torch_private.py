@@ -111,6 +111,8 @@ _exclude = _find("_C._SetExcludeDispatchKeyGuard")
 
 AUTOGRAD, CONJUGATE = _key("AutogradFunctionality"), _key("Conjugate")
 _FRONT, _BACK = _key("FuncTorchDynamicLayerFrontMode"), _key("FuncTorchDynamicLayerBackMode")
+# An operator with a kernel for this key is taken apart before any transform sees it.
+BEFORE_TRANSFORMS = "FuncTorchDynamicLayerFrontMode"
 _PLAIN = ("CPU", "AutogradCUDA", "AutocastCPU", "AutocastCUDA", "ADInplaceOrView", "BackendSelect")
 # The bits of a dispatch key set that only special tensors and modes have.
 _SPECIAL_BITS = ~functools.reduce(operator.or_, (_key_set(_key(k)).raw_repr() for k in _PLAIN))

@@ -76,7 +76,39 @@ struct SingularRuns {
     return team.solo([&] { return Range{0, runs(0).find_trials(wide, tight, scratch, near)}; }).end;
   }
 
+  // After `find`: whether a pullback cannot be trusted, by the rule of `_checked` in
+  // torch_utp/_linalg/svd/rules.py. `left` and `right` say whether it passes U and V.
+  UTP_FN bool is_doubtful(const Team& team, double rtol, bool left, bool right,
+                          View<T> s_bar) const {
+    const Range found = team.solo([&] {
+      bool doubtful = false;
+      for (int j = 1; j <= n; ++j) {
+        const T noise = Runs<T>::width(2, larger(rounding[j], rounding[j - 1]), 0);
+        const bool near = w[j] - w[j - 1] <= (rtol >= 0 ? w[n] * T(rtol) : noise);
+        const bool linked =
+            j > 1 ? near || labels[n - j] == labels[n - j + 1]
+                  : labels[n - 1] == kZero || (near && rtol < 0 && (m > n || kIsComplex<S>));
+        doubtful |= linked && (left || (right && j > 1) || weighs_unlike(s_bar, j));
+      }
+      return Range{0, doubtful};
+    });
+    return found.end;
+  }
+
  private:
+  // Whether the cotangent differs at places j and j − 1 by more than a smooth function explains.
+  UTP_FN bool weighs_unlike(View<T> s_bar, int j) const {
+    const T slope = w[j] > 0 ? smaller(4 * (w[j] - w[j - 1]) / w[j], T(0.5)) : 0;
+    for (int d = 0; d < D; ++d) {
+      const T own = s_bar[d](0, n - j), before = j > 1 ? s_bar[d](0, n - j + 1) : 0;
+      T size = 0;
+      for (int k = 0; k < n; ++k) size = larger(magnitude(s_bar[d](0, k)), size);
+      const T explained = slope * larger(magnitude(own), magnitude(before));
+      if (magnitude(own - before) > madd(root(Format<T>::kEps), size, explained)) return true;
+    }
+    return false;
+  }
+
   UTP_FN Runs<T> runs(int from) const {
     return {D, n + 1 - from, w + from, rounding + from, error + from, scratch};
   }
@@ -146,6 +178,7 @@ struct TiedSvd {
 };
 
 // This finds the ties again, as the forward pass did. torch_utp/_linalg/svd/rules.py has its terms.
+// An item whose gradient deserves a warning gets kTied.
 template <class Team, class S>
 struct TiedSvdPullback {
   using T = Part<S>;
@@ -163,13 +196,15 @@ struct TiedSvdPullback {
     p.load(team, io, job, turns);
     io.load(p.kA, 0, p.m, p.n, p.A);
     const bool tied = runs.find(team, p.A, p.U, p.s.data, p.V, job.rtol);
+    const bool left = job.operands[p.kUBar].data, right = job.operands[p.kVBar].data;
+    const bool doubtful = runs.is_doubtful(team, job.rtol, left, right, p.s_bar);
     if (turns) {
       p.frame.prepare(team);
       if (tied) drop_terms(team, job.rtol < 0);
       p.solve(team);
     }
     p.store(team, io, turns);
-    io.store_info(flag<T>(tied && p.D > 1, kHard));
+    io.store_info(flag(tied && p.D > 1, kHard, flag<T>(doubtful, kTied)));
   }
 
  private:

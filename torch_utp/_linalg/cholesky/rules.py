@@ -25,6 +25,7 @@ from .blocked import phi
 
 class Cholesky(Operator):
     schema = "cholesky(Tensor A, str function, str name) -> Tensor"
+    deferrable = True
     compute = staticmethod(kernels.cholesky)
 
     @staticmethod
@@ -46,6 +47,7 @@ class CholeskyBackward(Fused):
     """The pullback with the cotangent and the result in reverse order of coefficients."""
 
     schema = "cholesky_backward(Tensor L, Tensor L_bar) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def compute(L: Tensor, L_bar: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from ... import _series
 from ..._runtime import checks
 from ..._runtime.asymmetry import symmetric_part
 from ..._runtime.codes import DEFAULT_RTOL
+from ..._runtime.one_node import one_final_node
 from ..._runtime.passes import waiting_once
 from ..._series.symmetry import hermitian
 from ...return_types import BlockEigh, Eigh, EighEx, EigvalshEx
@@ -72,6 +73,7 @@ def eigh(
     return Eigh(w, V)
 
 
+@one_final_node
 def eigh_ex(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> EighEx:
     """`eigh` that never raises or warns on values.
 
@@ -96,6 +98,7 @@ def eigvalsh(
     return rules.eigvalsh(*given, True)[0]
 
 
+@one_final_node
 def eigvalsh_ex(A: Tensor, UPLO: str | None = None, *, rtol: float | None = None) -> EigvalshEx:
     """The eigenvalues and the ``info`` of `eigh_ex`."""
     return EigvalshEx(*rules.eigvalsh(*arguments("eigvalsh_ex", A, UPLO, rtol), False))

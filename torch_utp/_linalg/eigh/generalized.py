@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
+from ..._runtime.report import suspects
 from ..._series.symmetry import hermitian
 from . import kernels, ties
 
@@ -16,6 +17,7 @@ class CloseTies(Decision):
     """
 
     schema = "close_ties(Tensor C, Tensor A, Tensor L) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def compute(C: Tensor, A: Tensor, L: Tensor) -> Tensor:
@@ -27,7 +29,10 @@ class CloseTies(Decision):
         sizes = ((A[0].abs() @ X) * X).sum(-2) + w.abs() * (L[0].mT.abs() @ X).square().sum(-2)
         # Sums of magnitudes, where errors of random sign would add up to less.
         rounding = torch.finfo(w.dtype).eps * sizes / (2 * C.shape[-1])
-        links = ties.find(w, rounding, torch.zeros_like(w), len(C))
+        error = torch.zeros_like(w)
+        if not suspects(w.diff(dim=-1) <= ties.noise(rounding, error)):
+            return change
+        links = ties.find(w, rounding, error, len(C))
         change[0] = hermitian((Y * (ties.equalized(w, links) - w).unsqueeze(-2)) @ Y.mH)
         return change
 

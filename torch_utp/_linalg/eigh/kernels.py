@@ -11,7 +11,7 @@ from ..._runtime.batches import items, merged, new_info
 from ..._runtime.codes import Status
 from ..._runtime.memory import new
 from ..._runtime.passes import second_pass
-from ..._runtime.report import is_zero, report, warn_of_ties, warns
+from ..._runtime.report import is_zero, report, suspects, warn_of_ties
 from ..._series.symmetry import hermitian
 from ..matmul.kernels import mm
 from . import blocked, blocked_pullback, ties
@@ -114,7 +114,7 @@ def eigh_backward(
             second_pass(info, _blocked_backward, arguments, [A_bar], Status.TIED)
     else:
         A_bar, info = _blocked_backward(A, w, V, w_bar, V_bar, uplo, rtol)
-    if check and warns(info):
+    if check and suspects(info):
         report_ties("eigh", w, V, w_bar if V_bar is None else None, rtol, hermitian(A[0], uplo))
     return A_bar
 
@@ -140,7 +140,7 @@ def resolve(
             second_pass(info, _blocked_resolve, (A, w, V, R, rtol, None), [Z], Status.TIED)
     else:
         Z, info = _blocked_resolve(A, w, V, R, rtol, None if diagonal else L)
-    if check and warns(info):
+    if check and suspects(info):
         report_ties("eigh", w, V, None, rtol, A[0])
     return Z
 

@@ -45,6 +45,7 @@ class Resolve(Operator):
         "resolve(Tensor A, Tensor L, Tensor V, Tensor R, float rtol, bool diagonal, bool check)"
         " -> Tensor"
     )
+    deferrable = True
     compute = staticmethod(kernels.resolve)
 
     @staticmethod

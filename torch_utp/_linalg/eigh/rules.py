@@ -28,6 +28,7 @@ def _fused_tangents(
 
 class Eigh(Operator):
     schema = "eigh(Tensor A, str? uplo, float rtol, bool check) -> (Tensor, Tensor, Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1, 0, 0)
     compute = staticmethod(kernels.eigh)
     fake = staticmethod(kernels.eigh_results)
@@ -64,6 +65,7 @@ class Eigvalsh(Operator):
     """Skips the eigenvectors, unless a derivative will need them."""
 
     schema = "eigvalsh(Tensor A, str? uplo, float rtol, bool check) -> (Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 0)
     compute = staticmethod(kernels.eigvalsh)
     fake = staticmethod(kernels.eigvalsh_results)
@@ -85,6 +87,7 @@ class EighBackward(Fused):
         "eigh_backward(Tensor A, Tensor w, Tensor V, Tensor w_bar, Tensor? V_bar, str? uplo,"
         " float rtol, bool check) -> Tensor"
     )
+    deferrable = True
     compute = staticmethod(kernels.eigh_backward)
 
     @classmethod

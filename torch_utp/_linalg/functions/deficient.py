@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._runtime import torch_private as private
 from ..._runtime.codes import Signs
+from ..._runtime.deferral import is_final
 from ..._runtime.thresholds import rank_rtol
 from ..._series.extremes import largest, power_of_two
 from ..matmul.kernels import mm
@@ -62,6 +63,8 @@ def noise(A0: Tensor, U: Tensor, w: Tensor, V: Tensor, dtype: torch.dtype, signe
 
 def full_rank(w: Tensor) -> bool:
     """Whether a hint is known to have no zero. A traced program must allow for one."""
+    if is_final():
+        return True  # for the other items have failed
     values = private.visible(w)
     return values is not None and bool(values.all())
 

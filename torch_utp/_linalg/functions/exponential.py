@@ -76,6 +76,7 @@ def _hopeless(A0: Tensor, finite: Tensor) -> Tensor:
 
 class Exponential(Frechet):
     schema = "exponential(Tensor A, Tensor? E) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def fill(F: Tensor, A: Tensor, E: Tensor | None) -> None:

@@ -98,6 +98,7 @@ class LogOrPower(Frechet):
     """The power p, which is no integer, or the logarithm for None. A[0] = V diag(w) Vᴴ."""
 
     schema = "log_or_power(Tensor A, Tensor? E, Tensor w, Tensor V, float? p) -> Tensor"
+    deferrable = True
 
     @classmethod
     def compute(cls, A: Tensor, *args: Any) -> Tensor:

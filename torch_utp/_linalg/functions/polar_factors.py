@@ -111,6 +111,7 @@ class PolarPullback(Fused):
         "polar_pullback(Tensor U, Tensor P, Tensor s, Tensor V, Tensor? U_bar, Tensor? P_bar)"
         " -> Tensor"
     )
+    deferrable = True
     reference = staticmethod(_pullback)
 
     @staticmethod
@@ -127,6 +128,7 @@ class PolarFactors(Batched):
     """A[0] is not read: the hints stand for it."""
 
     schema = "polar_factors(Tensor A, Tensor Q, Tensor s, Tensor V) -> (Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1)
 
     @staticmethod

@@ -41,6 +41,7 @@ class Projector(Frechet):
     """Onto the eigenvectors from ``start`` up to ``stop``, with A[0] = V diag(w) Vᴴ."""
 
     schema = "projector(Tensor A, Tensor? E, Tensor w, Tensor V, int start, int stop) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def fill(

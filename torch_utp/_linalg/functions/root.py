@@ -55,6 +55,7 @@ class SemidefiniteRoot(Frechet):
     """`Root` at constant rank, for an A[0] = V diag(w) Vᴴ that may be singular."""
 
     schema = "semidefinite_root(Tensor A, Tensor? E, Tensor w, Tensor V) -> Tensor"
+    deferrable = True
 
     @classmethod
     def compute(cls, A: Tensor, *args: Any) -> Tensor:
@@ -80,6 +81,7 @@ class Inverse(Batched):
     """X = A⁻¹ with A[0] = V diag(w) Vᴴ, so dX = −X dA X."""
 
     schema = "hermitian_inverse(Tensor A, Tensor w, Tensor V) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def fill(X: Tensor, A: Tensor, w: Tensor, V: Tensor) -> None:

@@ -28,11 +28,11 @@ class Frechet(Batched):
         """F with X in place of one direction, or with no place as one more."""
         A, E, *constants = Fused.arguments(ctx, saved)
         if E is None:
-            return cls.op(A.mH if adjoint else A, X.unsqueeze(-3), *constants)
+            return cls.call(A.mH if adjoint else A, X.unsqueeze(-3), *constants)
         if adjoint:
             A, E = A.mH, E.mH
         kept = [Y for index, Y in enumerate(E.unbind(-3)) if index != place]
-        return cls.op(A, torch.stack([*kept, X], -3), *constants)
+        return cls.call(A, torch.stack([*kept, X], -3), *constants)
 
     @classmethod
     def tangent(

@@ -56,6 +56,7 @@ class Singular(Decision):
     """Q, s and V, each with one coefficient, for a square or tall A of constant rank."""
 
     schema = "singular_triples(Tensor A, str function) -> (Tensor, Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1, 1)
 
     @staticmethod

@@ -105,6 +105,7 @@ class Spectrum(Decision):
         "spectrum(Tensor A, str function, int need, int start, int stop, ScalarType? given=None)"
         " -> (Tensor, Tensor)"
     )
+    deferrable = True
     batch_axes = (1, 1)
 
     @staticmethod

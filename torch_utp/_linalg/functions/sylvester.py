@@ -26,6 +26,7 @@ from .batched import Batched, doubled, half_over_sums, sandwich
 
 class Sylvester(Batched):
     schema = "sylvester(Tensor R, Tensor S, Tensor s, Tensor V, int sign) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def fill(out: Tensor, R: Tensor, S: Tensor, s: Tensor, V: Tensor, sign: int) -> None:

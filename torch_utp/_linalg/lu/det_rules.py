@@ -73,6 +73,7 @@ class LogDet(Operator):
     """With z = tr(A⁻¹ dA), the logarithm changes by Re z, and the sign by i Im z times itself."""
 
     schema = "slogdet(Tensor A) -> (Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1)
     compute = staticmethod(kernels.slogdet)
     fake = staticmethod(kernels.slogdet_results)

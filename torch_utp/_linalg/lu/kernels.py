@@ -25,6 +25,9 @@ def _run(backend: Compiled, function: str, form: int, K: int, *operands: Tensor 
 def system(A: Tensor, B: Tensor, form: int) -> Tensor:
     K = B.shape[-1]
     if K == 0 or (backend := compiled_for("lu", A, K)) is None:
+        # The blocked code reads values.
+        if K > 1 and is_final() and compiled_for("lu", A, 1):
+            return torch.cat([system(A, half, form) for half in B.chunk(2, -1)], -1)
         return blocked.system(A, B, form)
     X = new(B, *B.shape)
     _run(backend, "solve_triangular" if form & Form.TRIANGULAR else "solve", form, K, A, B, X)

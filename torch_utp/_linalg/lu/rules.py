@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._runtime.batches import flat
 from ..._runtime.codes import Form
+from ..._runtime.deferral import unheeded
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Context, Derivatives, Operator, save
 from ..matmul.rules import product
@@ -32,6 +33,7 @@ class System(Operator):
     """A system that is factored each time. ``form`` holds bits of `Form`."""
 
     schema = "system(Tensor A, Tensor B, int form) -> Tensor"
+    deferrable = True
     compute = staticmethod(kernels.system)
 
     @staticmethod
@@ -53,7 +55,8 @@ class System(Operator):
     @staticmethod
     def pullback(ctx: Context, saved: Sequence[Tensor], X_bar: Tensor) -> Derivatives:
         (A, X), form = saved, ctx.form
-        B_bar = system(A.mH, X_bar, form ^ Form.TRIANGULAR if form & Form.TRIANGULAR else form)
+        with unheeded():
+            B_bar = system(A.mH, X_bar, form ^ Form.TRIANGULAR if form & Form.TRIANGULAR else form)
         A_bar = triangle(product(-B_bar, X.mH), form) if ctx.needs_input_grad[0] else None
         return A_bar, B_bar, None
 
@@ -65,6 +68,7 @@ class Solve(Operator):
     """
 
     schema = "solve(Tensor A, Tensor B, Tensor? LU, Tensor? pivots, bool transposed) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def compute(
@@ -92,12 +96,14 @@ class Solve(Operator):
     @staticmethod
     def pullback(ctx: Context, saved: Sequence[Tensor], X_bar: Tensor) -> Derivatives:
         A, X, LU, pivots = saved
-        B_bar = solve(A.mH, X_bar, LU, pivots, not ctx.transposed)
+        with unheeded():
+            B_bar = solve(A.mH, X_bar, LU, pivots, not ctx.transposed)
         return product(-B_bar, X.mH) if ctx.needs_input_grad[0] else None, B_bar, None, None, None
 
 
 class Inverse(Operator):
     schema = "inverse(Tensor A, str function) -> Tensor"
+    deferrable = True
     compute = staticmethod(kernels.inverse)
 
     @staticmethod

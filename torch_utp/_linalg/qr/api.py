@@ -7,6 +7,7 @@ from ... import _series
 from ..._runtime import checks
 from ..._runtime.batches import new_info
 from ..._runtime.codes import Signs, Status
+from ..._runtime.one_node import one_final_node
 from ...return_types import QR, QREx
 from ..matmul.rules import product
 from . import rules
@@ -36,6 +37,7 @@ def qr(
     return QR(Q, R)
 
 
+@one_final_node
 def qr_ex(A: Tensor, mode: str = "reduced", *, positive: bool = False) -> QREx:
     """`qr` that never raises on values. ``info``, of shape ``batch``, is 0 where it succeeded."""
     return QREx(*_factor("qr_ex", A, mode, positive, False, False))

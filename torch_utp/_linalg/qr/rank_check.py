@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import _series
+from ..._runtime.deferral import is_deferred
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
 from ..._runtime.report import failure, holds, suspects, where
@@ -51,12 +52,14 @@ class ConstantRank(Decision):
         "constant_rank(Tensor A, Tensor Q, Tensor Z, Tensor kept, Tensor atol, Tensor rtol,"
         " str function) -> Tensor"
     )
+    deferrable = True
 
     @staticmethod
     def compute(
         A: Tensor, Q: Tensor, Z: Tensor, kept: Tensor, atol: Tensor, rtol: Tensor, function: str
     ) -> Tensor:
-        if not suspects(~kept):
+        # A null space is asked of matrices that the quick test would only send to a second run.
+        if not ((function == "null_space" and is_deferred()) or suspects(~kept)):
             return kept.clone(memory_format=torch.contiguous_format)
         Q = Q * kept
         remainder = A - product(Q, product(Q.mH, A))

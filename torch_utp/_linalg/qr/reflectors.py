@@ -56,6 +56,7 @@ def top_inverse(Y: Tensor) -> Tensor:
 
 class Reflectors(Operator):
     schema = "reflectors(Tensor Q) -> (Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1)
 
     @staticmethod

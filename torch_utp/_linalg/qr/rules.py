@@ -24,6 +24,7 @@ from .triangular import upper_inverse
 
 class QR(Operator):
     schema = "qr(Tensor A, int signs, bool check) -> (Tensor, Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1, 0)
     compute = staticmethod(kernels.qr)
     fake = staticmethod(kernels.qr_results)
@@ -59,6 +60,7 @@ class QRPullback(Fused):
         "qr_pullback(Tensor Q, Tensor R, Tensor Q_bar, Tensor R_bar, bool flipped, bool check)"
         " -> Tensor"
     )
+    deferrable = True
     compute = staticmethod(kernels.qr_pullback)
 
     @classmethod

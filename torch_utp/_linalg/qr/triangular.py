@@ -18,6 +18,7 @@ class UpperInverse(Operator):
     """
 
     schema = "upper_inverse(Tensor R, int rows, bool check) -> Tensor"
+    deferrable = True
     compute = staticmethod(kernels.upper_inverse)
 
     @staticmethod

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import _series
+from ..._runtime import deferral
 from ..._runtime.batches import flat
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
@@ -29,6 +30,7 @@ class Pivoting(Decision):
     """Gram-Schmidt on A[0]: the order of the columns, which count, and the rows that fill in."""
 
     schema = "pivoting(Tensor A, Tensor rtol, float atol, float share) -> (Tensor, Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1, 1)
 
     @staticmethod
@@ -80,7 +82,7 @@ class LeadingColumns(Decision):
 
     @staticmethod
     def compute(kept: Tensor) -> Tensor:
-        count = int(kept.sum(-1).max()) if kept.numel() else 0
+        count = deferral.read(kept.sum(-1).max()) if kept.numel() else 0
         return torch.arange(count, device=kept.device).repeat(*kept.shape[:-1], 1)
 
     @staticmethod

@@ -20,8 +20,10 @@ import torch
 from torch import Tensor
 
 from ..._runtime.batches import flat
+from ..._runtime.codes import Status
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Context, Derivatives, Operator, save
+from ..._runtime.report import holds
 from ..._series.arithmetic import identity_like
 from ..matmul.kernels import mm
 from ..matmul.rules import product
@@ -48,7 +50,7 @@ def _lift(
             right.add_(mm(A[k].mH, X[d - k])).addcmul_(Y[d - k], s[k], value=-1)
         x, y = (-frame.overlap(W[1 : d + 1], Z[:d].flip(0)) for W, Z in ((U, X), (V, Y)))
         X[d], Y[d], _ = frame.step(left, right, x, y)
-    if frame.tall and len(A) > 1 and (zero := labels == ZERO).any():
+    if frame.tall and len(A) > 1 and holds((zero := labels == ZERO).any(-1), Status.HARD):
         # These columns have no solution outside the range of U(t). Solve them inside it.
         inner = _lift(product(U.mH, A), s, identity_like(V), V, product(U.mH, F), G, labels)
         return torch.where(zero, product(U, inner[0]), X), torch.where(zero, inner[1], Y)
@@ -60,6 +62,7 @@ class SingularResolve(Operator):
         "svd_resolve(Tensor A, Tensor L, Tensor U, Tensor V, Tensor F, Tensor G, Tensor labels)"
         " -> (Tensor, Tensor)"
     )
+    deferrable = True
     batch_axes = (1, 1)
 
     @staticmethod

@@ -16,7 +16,9 @@ from torch import Tensor
 
 from ... import _series
 from ..._runtime.backends.choice import compiled_for
-from ..._runtime.codes import Kernel
+from ..._runtime.batches import new_info
+from ..._runtime.codes import Kernel, Status
+from ..._runtime.deferral import is_final
 from ..._runtime.dispatch import register
 from ..._runtime.memory import new
 from ..._runtime.operator import Context, Decision, Derivatives, Fused, Operator, save
@@ -31,14 +33,19 @@ from .frame import ZERO, ascending, rounding
 from .resolvent import or_zeros, overlap, resolve
 
 
+def _warn(marked: Tensor) -> None:
+    warn_of_ties("svd", "or vanishing singular values", marked)
+
+
 class Warn(Decision):
     """Warns if any column is marked. The result is zero, and is used so that compilers keep it."""
 
     schema = "svd_tie_warning(Tensor reached) -> Tensor"
+    deferrable = True
 
     @staticmethod
     def compute(reached: Tensor) -> Tensor:
-        warn_of_ties("svd", "or vanishing singular values", reached[0, ..., 0, :].any(-1))
+        _warn(reached[0, ..., 0, :].any(-1))
         return reached.new_zeros(reached.shape)
 
 
@@ -93,6 +100,7 @@ def _middle(A: Tensor, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
 
 class SVD(Operator):
     schema = "svd(Tensor A, float rtol) -> (Tensor, Tensor, Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1, 1, 1)
     compute = staticmethod(kernels.svd)
     fake = staticmethod(kernels.svd_results)
@@ -133,16 +141,20 @@ class SVDBackward(Fused):
         "svd_backward(Tensor A, Tensor U, Tensor s, Tensor V, Tensor labels, Tensor? U_bar,"
         " Tensor? s_bar, Tensor? V_bar, float rtol) -> Tensor"
     )
+    deferrable = True
 
     @staticmethod
     def compute(*arguments: Any) -> Tensor:
         A, U, s, V, _, *cotangents, rtol = arguments
         if (backend := compiled_for("svd", A)) is None:
             return _checked_backward(*arguments)
-        A_bar = new(A, *A.shape)
+        A_bar, info = new(A, *A.shape), new_info(A)
         operands = A, U, s, V, *cotangents, A_bar
-        info = first_pass(backend, Kernel.SVD_PULLBACK, operands, rtol=rtol, flipped=(4, 5, 6, 7))
-        second_pass(info, _checked_backward, arguments, [A_bar])
+        options = {"info": info, "rtol": rtol, "flipped": (4, 5, 6, 7)}
+        left = first_pass(backend, Kernel.SVD_PULLBACK, operands, **options)
+        second_pass(left, _checked_backward, arguments, [A_bar])
+        if is_final():
+            _warn(info == Status.TIED)
         return A_bar
 
     @classmethod
@@ -177,6 +189,7 @@ class Values(Operator):
     """Skips the vectors, unless a derivative will need them."""
 
     schema = "svdvals(Tensor A, float rtol) -> Tensor"
+    deferrable = True
     compute = staticmethod(kernels.svdvals)
     fake = staticmethod(kernels.svdvals_result)
 
