@@ -273,6 +273,20 @@ def test_no_derivative(f):
         gradient(tie_safe(f), torch.eye(3), 1)
 
 
+@pytest.mark.usefixtures("both_ways")
+@pytest.mark.parametrize("size", [0, 1e-20])
+def test_a_minimum_is_told_from_the_tip_of_a_cone(size):
+    def deviation(u):
+        w = torch.linalg.eigvalsh(torch.eye(3) + symmetric(u))
+        return (w - w.mean()).norm()
+
+    u = size * torch.randn(3, 3)
+    assert gradient(tie_safe(lambda u: deviation(u) ** 2), u, 1).abs().max() < 1e-5
+    with pytest.warns(TieWarning, match="no derivative"):
+        gradient(tie_safe(lambda u: 100 + deviation(u)), u, 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")  # forward mode loads scripts
 def test_stationary_points_and_unused_results_are_silent():
     def f(F):
         s = torch.linalg.svdvals(F)

@@ -13,10 +13,12 @@ from tie_samples import (
     cube,
     diag,
     double,
+    doubled,
     exp,
     gradient,
     on_singular_values,
     symmetric,
+    unit,
     with_spectrum,
 )
 from torch.autograd import forward_ad
@@ -83,6 +85,17 @@ def one_at_rest(f):
     return lambda F: f(torch.stack([F[0], F[1] / 4 + torch.eye(3)]))
 
 
+class Cubed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x**3
+
+    @staticmethod
+    def backward(ctx, bar):
+        return 3 * ctx.saved_tensors[0] ** 2 * bar
+
+
 tied = partial(with_spectrum, 1, 1, 2)
 SMOOTH = {
     "a wide tie": (hand_exp, exp, lambda: with_spectrum(*[1] * 40, 2)),
@@ -125,6 +138,16 @@ SMOOTH = {
         lambda A: utp.linalg.sqrtm(A.T @ A).trace(),
         tied,
     ),
+    "a custom Function": (
+        lambda A: Cubed.apply(hand_exp(Cubed.apply(-A))),
+        lambda A: exp(-(A**3)) ** 3,
+        partial(torch.eye, 3),
+    ),
+    "a tie that nothing splits": (
+        lambda k: eigvalsh(doubled(k))[0],
+        lambda k: -(1 + k @ k).sqrt(),
+        partial(torch.tensor, [0.3, 0.4]),
+    ),
     "nested": (lambda A: tie_safe(hand_exp)(A) @ hand_exp(A), lambda A: exp(2 * A), tied),
 }
 
@@ -159,7 +182,10 @@ def test_batches_of_points(name):
     both(lambda f, X, weights: vmap(grad(lambda x: (f(x) * weights).real.sum()), 1)(X))
     both(lambda f, X, weights: gradient(vmap(f, 1), X, weights))
     both(lambda f, X, weights: vmap(lambda x: jvp(f, (x,), (x.flip(-1),))[1], 1)(X))
+    both(lambda f, X, weights: grad(lambda X: (vmap(f, 1)(X) * weights).real.sum())(X))
     if not x.is_complex():
+        both(lambda f, X, _: jacfwd(vmap(f, 1))(X))
+        both(lambda f, X, _: vmap(jacrev(vmap(f, 1)))(torch.stack([X, X / 3])))
         both(lambda f, X, _: vmap(jacrev(f), 1)(X))
         both(lambda f, X, _: vmap(vmap(jacfwd(f), 1))(torch.stack([X, X / 3])))
 
@@ -178,6 +204,39 @@ def test_parameters_beside_a_batch_of_points():
     expected = results(partial(loss, exp), double(W).clone(), double(X))
     for pair in zip(results(tie_safe(partial(loss, hand_exp)), W, X), expected, strict=True):
         close(*pair)
+
+
+def corotated(F):
+    U, s, Vh = svd(F)
+    return (F - U @ Vh).square().sum() + s.log().sum(-1).square().sum()
+
+
+def corotated_by_iteration(F):
+    R = F
+    for _ in range(5):
+        R = (R + R.inverse().mT) / 2
+    return (F - R).square().sum() + F.logdet().square().sum()
+
+
+@pytest.mark.usefixtures("no_taylor")
+@pytest.mark.parametrize("power", [2, 0.9, 0.7, 0.5, 0.4])
+def test_a_gradient_that_is_little_more_than_rounding(power, dtype):
+    eps = torch.finfo(dtype).eps
+    F = torch.linalg.qr(torch.randn(20, 3, 3)).Q
+    F = F * F.det().view(-1, 1, 1) + eps**power * torch.randn(20, 3, 3)
+    stiffness = torch.tensor(2.0, requires_grad=True)
+
+    def stretched(F):
+        return stiffness * (svdvals(F).square() - 1).square().sum()
+
+    for f, reference in (
+        (corotated, corotated_by_iteration),
+        (stretched, lambda F: 2 * (F.mT @ F - torch.eye(3)).square().sum()),
+    ):
+        expected = gradient(reference, double(F), 1)
+        for found in gradient(tie_safe(f), F, 1), vmap(grad(tie_safe(f)))(F):
+            # The largest second derivative is 32, and torch's SVD is good to 16 roundings.
+            assert (found - expected).abs().max() < 32 * 16 * eps
 
 
 def test_a_rough_item_of_a_batch_warns():
@@ -339,6 +398,12 @@ def phase_cubed(A):
     return s * (U @ Vh).real ** 3
 
 
+def turned(A):
+    """Rounding parts the ties."""
+    Q = torch.linalg.qr(torch.arange(9.0).view(3, 3).cos() + torch.eye(3)).Q
+    return Q @ A @ Q.T
+
+
 ROUGH = {
     "the greatest": (lambda A: eigvalsh(A).amax(), 3),
     "a kink at the tie": (partial(by_hand, lambda w: (w - 1).relu()), 3),
@@ -348,6 +413,14 @@ ROUGH = {
     "one of a wide tie": (lambda A: eigvalsh(A)[20], 64),
     "the phase of a zero": (lambda A: phase_cubed(A[:1, 1:] + 1j * A[1, 0]), 2),
     "a small result": (lambda A: (1e6 * hand_exp(A), eigvalsh(A)[0]), 3),
+    "a cone": (lambda A: (w := eigvalsh(turned(A))).sub(w.mean()).norm(), 3),
+    "a cone by a root": (lambda A: (w := eigvalsh(A)).sub(w.mean()).square().sum().sqrt(), 3),
+    "a kink at a minimum": (lambda A: (w := eigvalsh(A)).log().square().sum() + w[0] / 50, 3),
+    "a tie that one input splits": (lambda A: eigvalsh(A[0, 1] * (1 - torch.eye(2)))[0], 2),
+    "the same in a wide tie": (
+        lambda A: eigvalsh(symmetric(A * unit(64, 5, 20)))[0] + A[5, 20],
+        64,
+    ),
     "the spectral norm": (lambda A: torch.linalg.matrix_norm(A, 2), 3),
     "the same by norm": (lambda A: torch.linalg.norm(A, ord=-2), 3),
     "the condition number": (torch.linalg.cond, 3),

@@ -32,3 +32,12 @@ def batch_levels(x: Tensor) -> list[int]:
         return []
     outer = batch_levels(private.unwrap(x))
     return outer if private.batch_axis(x) < 0 else [*outer, private.transform_level(x)]
+
+
+def differentiating_level(x: Tensor) -> int | None:
+    """That of the innermost `grad` or `jvp` which has wrapped x, or 0 if that has ended."""
+    while private.is_wrapped(x):
+        if private.batch_axis(x) < 0:
+            return max(private.transform_level(x), 0)
+        x = private.unwrap(x)
+    return None

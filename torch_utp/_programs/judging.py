@@ -5,6 +5,7 @@ difference in c vanishes. With gaps closed at different places for different c, 
 difference is the error of closing them. They stay open unless that is clearly worse.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from torch import Tensor
 from .._engine.levels import anywhere
 from .._engine.value import is_inexact
 from .._runtime import torch_private as private
-from .tie_policy import Band, Policy, following
+from .tie_policy import Band, Policy, following, shaking
 
 HIGHEST = 4  # beyond this order rounding would pass for roughness
 
@@ -43,13 +44,28 @@ class Directions:
             return x.to(like.device, like.dtype)
 
 
-def line(count: int, c: Tensor) -> Line:
+def pattern(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The first of the `Directions`. Do not write to it."""
+    return (_kept_pattern if shape.numel() < 1000 else _pattern)(shape, dtype, device)
+
+
+def _pattern(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return Directions()(torch.empty(shape, dtype=dtype, device=device))
+
+
+_kept_pattern = functools.lru_cache(maxsize=64)(_pattern)
+
+
+def line(count: int, c: Tensor, shakes: bool = False) -> Line:
     """Takes x to `count` coefficients of x + t (v + c u), with v and u new for each x."""
     draw = Directions()
 
     def coefficients(x: Tensor) -> Tensor:
         slope = torch.addcmul(draw(x), draw(x), 3 * c.to(x.device, x.dtype))
-        return torch.stack([x.detach(), slope, *[torch.zeros_like(x)] * (count - 2)])
+        start = x.detach()
+        if shakes and x.numel():
+            start = start + shaking(x.dtype)[0] * start.abs().amax().clamp(min=1) * draw(x)
+        return torch.stack([start, slope, *[torch.zeros_like(x)] * (count - 2)])
 
     return coefficients
 
@@ -78,8 +94,11 @@ class _Samples:
         self.size, self.largest = sizes[order], sizes.amax()
         self.sizes = torch.maximum(sizes[: order + 1], self.size)
 
-    def rough(self) -> Tensor:
+    def rough(self, shaken: "_Samples | None" = None) -> Tensor:
+        """The entries that are not smooth. A `shaken` run may tell what rounding does to them."""
         allowed = self.eps ** (1 / 3) * self.sizes + 64 * self.eps * self.largest
+        if shaken is not None:
+            allowed = allowed + shaking(self.Y.dtype)[1] * shaken.Y[:, 1:].abs().amax()
         return (self.errors.movedim(0, -1) > allowed).any(-1)
 
     def change(self, other: "_Samples") -> Tensor:
@@ -140,11 +159,11 @@ def judge(
     order = min(order, HIGHEST)
     kept: list[bool] = []
 
-    def survey(policy: Policy, count: int = order + 1) -> list[_Samples]:
+    def survey(policy: Policy, count: int = order + 1, shakes: bool = False) -> list[_Samples]:
         def run(k: Tensor) -> list[Tensor]:
             policy.side = 1 - k % 2
             c = 2 * k.to(torch.float64 if order > 1 else torch.float32) / (order + 1) - 1
-            leaves = private.tree_leaves(program(line(count, c), k))
+            leaves = private.tree_leaves(program(line(count, c, shakes), k))
             kept[:] = [torch.is_tensor(y) and is_inexact(y.dtype) and y.numel() > 0 for y in leaves]
             return [k, *(y.detach() for y in itertools.compress(leaves, kept))]
 
@@ -181,9 +200,16 @@ def judge(
             break
         gaps = [gap for gap in gaps if 64 * gap < reach]
     if verdict.reach or verdict.tied:
-        if any(anywhere(y.rough()) for y in chosen):
+        rough = [y.rough() for y in chosen]
+        if any(map(anywhere, rough)):
             # At a stationary point, only the next coefficient gives a scale.
-            chosen = survey(Policy(order, reach=verdict.reach), order + 2)
-        masks = (y.rough() for y in chosen)
+            longer = [y.rough() for y in survey(Policy(order, reach=verdict.reach), order + 2)]
+            if any(anywhere(x & ~y) for x, y in zip(rough, longer, strict=True)):
+                # But at the tip of a cone it is huge, and a little way off it is not.
+                with suppress(torch.linalg.LinAlgError):
+                    cones = map(_Samples.rough, chosen, survey(Policy(order), shakes=True))
+                    longer = list(map(torch.logical_or, longer, cones))
+            rough = longer
+        masks = iter(rough)
         verdict.rough = [next(masks) if keep else None for keep in kept]
     return verdict

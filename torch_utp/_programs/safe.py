@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._engine.cells import Cell
-from .._engine.levels import OUTSIDE, anywhere, current, in_custom_function
+from .._engine.levels import anywhere, in_custom_function
 from .._engine.table import aten
 from .._engine.value import Taylor, is_inexact, wrap
 from .._runtime import torch_private as private
@@ -26,8 +26,9 @@ from .foreign.entry import enter, scripts
 from .foreign.unfolding import Scripts
 from .judging import Directions, Line, judge
 from .last_order import first_order
-from .replay.replaying import Later, replay
-from .rewinding import Rewinder, eagerly, random_rewinder, rewinder
+from .replay.replaying import replay
+from .replay.taping import Tape
+from .rewinding import Rewinder, eagerly, rewinder
 from .substitution import substituting
 from .tracking import is_tracked
 from .transform import push_forward, uncompiled
@@ -98,7 +99,7 @@ class TieSafe(Module):
 
 @uncompiled
 def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any], waits: bool = True) -> Any:
-    if _is_enclosed() or not (torch.is_grad_enabled() or private.in_dual_level()):
+    if tie_policy.is_enclosed() or not (torch.is_grad_enabled() or private.in_dual_level()):
         return f(*args, **kwargs)
     tensors = [x for x in args if isinstance(x, Tensor)]
     given = args
@@ -117,33 +118,16 @@ def _call(f: Callable[..., Any], args: Any, kwargs: dict[str, Any], waits: bool 
                 "an argument. Compute out of place, or clone the argument inside the function."
             )
         finish = rewind.here()
-        later = functools.partial(_later, device, rewind.rewind_random) if waits else None
         try:
             with eagerly, scripts, Scripts(everything=True):
-                return _at_tie(lambda: f(*args, **kwargs), result, watch.seen, rewind, later)
+                return _at_tie(lambda: f(*args, **kwargs), result, watch.seen, rewind, waits)
         finally:
             finish()
 
 
-def _is_enclosed() -> bool:
-    """Whether a run that is under way takes care of the ties."""
-    return current.level is not OUTSIDE or tie_policy.is_smooth()
-
-
-def _later(device: torch.device, rewind: Callable[[], None], f: Callable[[], Any]) -> Any:
-    """`tie_safe(f)()` from a backward pass, with the random numbers of the forward pass."""
-    if _is_enclosed():
-        raise RuntimeError(
-            "torch_utp.tie_safe: at this tie the backward pass must repeat the function's calls, "
-            "which it cannot do inside jet or a driver. Call the function inside that too."
-        )
-    finish = random_rewinder(device)
-    try:
-        rewind()
-        with torch.enable_grad(), private.without_autocast():
-            return _call(lambda _: f(), (torch.empty(0, device=device),), {}, waits=False)
-    finally:
-        finish()
+def _at_once(tape: Tape) -> Any:
+    """`tie_safe(tape)()`, with no test left to the backward pass."""
+    return _call(lambda _: tape(), (torch.empty(0, device=tape.device),), {}, waits=False)
 
 
 def _device(f: Any, tensors: list[Tensor]) -> torch.device:
@@ -153,9 +137,7 @@ def _device(f: Any, tensors: list[Tensor]) -> torch.device:
     return torch.device("cuda" if torch.cuda.is_initialized() else "cpu")
 
 
-def _at_tie(
-    f: Callable[[], Any], result: Any, seen: Seen, rewind: Rewinder, later: Later | None
-) -> Any:
+def _at_tie(f: Callable[[], Any], result: Any, seen: Seen, rewind: Rewinder, waits: bool) -> Any:
     """`result`, which `f` has returned, with exact derivatives."""
     leaves, structure = private.tree_flatten(result)
     for leaf in leaves:
@@ -166,7 +148,7 @@ def _at_tie(
                 f"torch_utp.tie_safe cannot reach the tensors inside a {type(leaf).__name__}. "
                 "Return them as they are, or in tuples, lists and dicts."
             )
-    if (replayed := replay(f, leaves, seen, rewind, later)) is not None:
+    if (replayed := replay(f, leaves, seen, rewind, _at_once if waits else None)) is not None:
         return private.tree_unflatten(replayed, structure)
     verdict = judge(functools.partial(_along, f), 1, rewind.device, rewind)
     if not (verdict.tied or verdict.reach):

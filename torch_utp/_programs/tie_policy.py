@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from .._engine import levels
 from .._engine.levels import anywhere, innermost
 from .._linalg.eigh.ties import equalized
 from .._linalg.svd.frame import ascending
@@ -21,6 +22,7 @@ from .._runtime.report import muted
 from .arrays import Array, largest, library
 from .batches import unwrapped
 
+ROUNDINGS = 64  # that count as noise
 Band = tuple[float, float, float]  # the least and the greatest relative gap, and a factor
 
 
@@ -32,6 +34,15 @@ class TieMet(BaseException):
 def _horizon(order: int, dtype: torch.dtype) -> float:
     root = 2 if order == 1 else 3 if dtype == torch.float32 else 4
     return float(torch.finfo(dtype).eps ** (1 / root))
+
+
+def shaking(dtype: torch.dtype) -> tuple[float, float]:
+    """The relative change that measures the effect of rounding, and the share of it that is noise.
+
+    It is so much wider than rounding, that the share of a jump is small too.
+    """
+    eps = float(torch.finfo(dtype).eps)
+    return eps**0.4, ROUNDINGS / 2 * eps**0.6
 
 
 def _size(w: Array, horizon: float) -> Array:
@@ -74,10 +85,15 @@ class Policy:
         """The relative gap below which dividing by it may cost half the digits."""
         return _horizon(self.order, dtype)
 
-    def near(self, w: Tensor, rtol: float | None) -> float:
-        """The widest relative gap of a near tie among these values."""
+    def near(self, w: Tensor, rtol: float | None, divides: bool = True) -> float:
+        """The widest relative gap of a near tie among these values.
+
+        If no derivative `divides` by a gap, as a first one of values alone, only rounding ties.
+        """
         horizon = _horizon(self.order, dtype := w.dtype)
-        if dtype == torch.float32:  # most large matrices have such gaps, and each weighs little
+        if not divides:
+            horizon = ROUNDINGS * torch.finfo(dtype).eps
+        elif dtype == torch.float32:  # most large matrices have such gaps, and each weighs little
             horizon *= min(1, 4 / w.shape[-1])
         return max(horizon, rtol or 0)
 
@@ -87,11 +103,11 @@ class Policy:
     def relative_gaps(self, w: Tensor) -> Tensor:
         return w.diff(dim=-1) / self.size(w, w.dtype)
 
-    def sees_tie(self, w: Tensor, rtol: float | None) -> bool:
+    def sees_tie(self, w: Tensor, rtol: float | None, divides: bool = True) -> bool:
         """Whether ascending values hold a tie or a near tie."""
         if w.shape[-1] < 2 or w.is_meta:
             return False
-        near, horizon = self.near(w, rtol), _horizon(self.order, w.dtype)
+        near, horizon = self.near(w, rtol, divides), _horizon(self.order, w.dtype)
         if type(w) is not Tensor or private.count_dispatch_modes():  # it may be a trace
             return anywhere(self.relative_gaps(w.detach()) <= near)
         if not private.transforms_active():
@@ -162,6 +178,11 @@ def following(policy: Policy) -> Iterator[None]:
 
 def is_smooth() -> bool:
     return current.policy is not None and current.policy.smooth
+
+
+def is_enclosed() -> bool:
+    """Whether a run that is under way takes care of the ties."""
+    return levels.current.level is not levels.OUTSIDE or is_smooth()
 
 
 def is_survey() -> bool:

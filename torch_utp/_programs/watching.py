@@ -86,5 +86,5 @@ def _look(func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Seen | N
     while isinstance(w, Taylor):
         w = w.coefficients[0]
     values = tie_policy.singular_spectrum(w.detach(), operands(args, kwargs)[0]) if singular else w
-    tied = tie_policy.FIRST_ORDER.sees_tie(values, kwargs.get("rtol"))
+    tied = tie_policy.FIRST_ORDER.sees_tie(values, kwargs.get("rtol"), not only_values)
     return Seen(func, args, kwargs, result) if tied and is_tracked(w) else None

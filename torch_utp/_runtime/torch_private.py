@@ -8,7 +8,6 @@ call. One that a release of torch lacks raises when it is used, so it disables o
 import contextlib
 import functools
 import importlib
-import itertools
 import operator
 import sys
 from collections.abc import Callable, Iterator
@@ -423,6 +422,7 @@ TRACED_EIGH = _find("ops.aten._linalg_eigh.default")
 TRACED_SVD = _find("ops.aten._linalg_svd.default")
 next_node_number = _find("_C._autograd._get_sequence_nr")
 number_of_node = operator.methodcaller("_sequence_nr")
+function_of = operator.attrgetter("_forward_cls")  # of the node of a custom Function
 _saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
 _run_backward = _find("_engine_run_backward", "torch.autograd.graph")
@@ -431,10 +431,20 @@ _run_backward = _find("_engine_run_backward", "torch.autograd.graph")
 _layers = _find("_C._functorch.get_interpreter_stack")
 
 
-def outer_vmaps() -> dict[int, int]:
-    """The size of the batch of each `vmap` that no other transform encloses, by its level."""
-    vmaps = itertools.takewhile(lambda layer: layer.key() == _VMAP, _layers() or ())
-    return {layer.level(): _as_vmap(layer).batchSize() for layer in vmaps}
+def vmaps() -> dict[int, int]:
+    """The size of the batch of each `vmap` that is running, by its level."""
+    return {x.level(): _as_vmap(x).batchSize() for x in _layers() or () if x.key() == _VMAP}
+
+
+def only_vmaps(count: int) -> list[Any]:
+    """The `count` outermost layers, with an idle `vmap` to hold the level of each other one."""
+    kept, before = vmaps(), replace_layers([])
+    for level, layer in enumerate(before[:count], 1):
+        if level in kept:
+            push_layer(layer)
+        else:
+            add_vmap_layer(1, "same")
+    return replace_layers(before)
 
 
 batch_in_front = _find("_C._functorch._remove_batch_dim")
@@ -472,7 +482,7 @@ def saving_is_hooked() -> bool:
 
 def is_own_node(node: Any) -> bool:
     """Whether the node of a custom Function belongs to an operator of this package."""
-    return issubclass(node._forward_cls, Function)
+    return issubclass(function_of(node), Function)
 
 
 def is_batched(X: Tensor) -> bool:

@@ -30,8 +30,9 @@ from ..arrays import (
     product,
     tensor,
 )
+from ..judging import pattern
+from ..tie_policy import ROUNDINGS, shaking
 
-ROUNDINGS = 64  # that count as noise
 _TABULATED = 8  # the most links for which all ties are kept in a table
 
 
@@ -47,6 +48,7 @@ class Ties(NamedTuple):
     u: Array  # below 1/2 and of mean 0 in each tie
     rates: Array  # of twice the gaps along u, and infinite on the diagonal
     mixer: Array  # a unitary matrix that mixes the members of each tie, and leaves the rest
+    shares: Array  # half the squares of its magnitudes
 
 
 def _ties(links: Tensor, dtype: torch.dtype) -> Ties:
@@ -65,7 +67,8 @@ def _ties(links: Tensor, dtype: torch.dtype) -> Ties:
     mirror *= -2 * z.conj().unsqueeze(-2)
     mirror.diagonal(0, -2, -1).add_(1)
     following = first + (k - first + 1) % count
-    return Ties(inside, u, rates, mirror.gather(-1, following.unsqueeze(-2).expand_as(mirror)))
+    mixer = mirror.gather(-1, following.unsqueeze(-2).expand_as(mirror))
+    return Ties(inside, u, rates, mixer, mixer.abs().square_().div_(2))
 
 
 @functools.lru_cache(maxsize=64)
@@ -120,7 +123,7 @@ class Cut:
     def __init__(
         self, matrix: Tensor, values: Array, bases: list[Array], sizes: Array, ties: Ties
     ) -> None:
-        self.sizes, self.u, self.mixer = sizes, ties.u, ties.mixer
+        self.sizes, self.u, self.mixer, self.shares = sizes, ties.u, ties.mixer, ties.shares
         self.inside, self.rates = [ties.inside], [ties.rates]
         self.eps, self.tolerance = torch.finfo(matrix.dtype).eps, tolerance(matrix.dtype)
         self._hold(matrix, values, bases)
@@ -151,13 +154,25 @@ class Cut:
         vars(other).update(vars(self))
         return other
 
-    def turned(self, matrix: Tensor) -> "Cut":
+    def turned(self, matrix: Tensor, shakes: bool) -> "Cut":
         """The cut of an equal matrix, with another basis of each tie.
 
-        A few roundings part its values, since between equal numbers `max` hides its kink.
+        Its values are the diagonal in that basis, which matters for a near tie. A few roundings
+        part them, since between equal numbers `max` hides its kink.
         """
+        moves = 16 * self.eps * self.sizes * self.u - (self.shares * self.divisors[0]).sum(-2)
+        values, bases = self.values + moves, self._turned_bases()
+        if shakes:
+            width = shaking(matrix.dtype)[0]
+
+            def shake(shape: torch.Size, dtype: torch.dtype) -> Array:
+                return width * like(pattern(shape, dtype, matrix.device), values)
+
+            values = values + self.sizes * abs(shake(self.w.shape[-1:], self.w.dtype))
+            shakes_of = [shake(V.shape[-2:], V.dtype) * V.shape[-2] ** -0.5 for V in self.vectors]
+            bases = list(map(operator.add, bases, shakes_of))
         other = self._copy()
-        other._hold(matrix, self.values + 16 * self.eps * self.sizes * self.u, self._turned_bases())
+        other._hold(matrix, values, bases)
         return other
 
     @functools.cached_property
@@ -180,6 +195,10 @@ class Cut:
         quotients[0] = add_diagonal(quotients[0], like(w_bar, self.values))
         return tensor(self._assemble(quotients))
 
+    def widest(self) -> int:
+        """The most members of a tie."""
+        return int(self.inside[0].sum(-1).max())
+
     def _scale(self, quotients: list[Array]) -> tuple[Array, Array]:
         """For each item, the largest quotient and the error that one may have."""
         sizes = [largest(X, (-2, -1)) for X in quotients]
@@ -199,12 +218,21 @@ class Cut:
         """Of a column, summed over the cotangents."""
         return self._lengths(bars, (-2, -1)) * bars[0].shape[-1] ** -0.5
 
-    def fits(self, A_bar: Tensor, w_bar: Tensor, bars: Sequence[Tensor]) -> bool:
-        """Whether A_bar solves the equations of these cotangents, in each item."""
+    def fits(self, A_bar: Tensor, cotangents: list[Tensor], errors: Sequence[Tensor] = ()) -> bool:
+        """Whether A_bar solves the equations of the cotangents of w and the vectors, in each item.
+
+        Those may be off by as much as the largest of their `errors`.
+        """
+        (w_bar, *bars), sizes = cotangents, self.sizes[..., None, :]
         scale, allowed = self._scale(quotients := self._resolve(A_bar))
         misfit = abs(quotients[0].diagonal(0, -2, -1) - like(w_bar, self.values))
-        terms = self._typical_length(bars) + self.sizes[..., None, :] * scale
-        noise = ROUNDINGS * self.eps * terms
+        noise = ROUNDINGS * self.eps * (self._typical_length(bars) + sizes * scale)
+        if errors:
+            error = largest(like(errors[0], self.values), -1)[..., None]
+            allowed, noise = (
+                allowed + error,
+                noise + self._typical_length(errors[1:]) + sizes * error,
+            )
         return bool((misfit - allowed[..., 0]).max() <= 0) and all(
             (misfit - abs(divisor) * allowed - noise).max() <= 0
             for misfit, divisor in zip(self._misfits(quotients, bars), self.divisors, strict=True)

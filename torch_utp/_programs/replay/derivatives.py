@@ -58,15 +58,22 @@ class Derivative(NamedTuple):
         with private.OuterLayers():
             found = {k: n for x in present.values() for k, n in unwrapped(x)[1].items()}
             further = {k: found[k] for k in sorted(found) if k not in self.sizes}
+            if not further:
+                results = run(*(spread(x, before[k]) for k, x in present.items()))
+                return list(map(wrapped, results, after))
+
+            def places(own: Sizes) -> tuple[Sizes, list[int]]:
+                levels = sorted(own | further)
+                return {k: (own | further)[k] for k in levels}, list(map(levels.index, further))
+
+            front, contents = list(range(len(further))), []
+            for k, x in present.items():
+                sizes, axes = places(before[k])
+                contents.append(spread(x, sizes).movedim(axes, front))
             for _ in further:
-                run = torch.func.vmap(run, tuple(len(before[k]) for k in present))
-            results = run(*(spread(x, before[k] | further) for k, x in present.items()))
-            for k, own in enumerate(after):
-                if own and further:
-                    axes = range(len(further))
-                    results[k] = results[k].movedim([*axes], [len(own) + i for i in axes])
-                results[k] = wrapped(results[k], own | further)
-            return results
+                run = torch.func.vmap(run)
+            pairs = zip(run(*contents), map(places, after), strict=True)
+            return [wrapped(X.movedim(front, axes), sizes) for X, (sizes, axes) in pairs]
 
 
 class Waiting:

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..._linalg.eigh import ties
 from .. import tie_policy
 from ..arrays import Array, flipped, light, like, steps, tensor
-from ..tie_policy import FIRST_ORDER
-from .cutting import ROUNDINGS, Cut, SingularCut, ties_of, tolerance
+from ..tie_policy import FIRST_ORDER, ROUNDINGS
+from .cutting import Cut, SingularCut, ties_of, tolerance
 
 
 class Grouping(NamedTuple):
@@ -29,9 +29,11 @@ class Grouping(NamedTuple):
     is_fine: bool = False  # whether it divides by gaps that are near ties
 
     @classmethod
-    def by_matrix(cls, w: Tensor, A: Tensor, singular: bool, rtol: float | None) -> "Grouping":
+    def by_matrix(
+        cls, w: Tensor, A: Tensor, singular: bool, rtol: float | None, vectors: bool
+    ) -> "Grouping":
         spectrum = tie_policy.singular_spectrum(w.detach(), A) if singular else w
-        values, near, dtype = light(spectrum, A), FIRST_ORDER.near(spectrum, rtol), w.dtype
+        values, near, dtype = light(spectrum, A), FIRST_ORDER.near(spectrum, rtol, vectors), w.dtype
         size = FIRST_ORDER.size(values, dtype)
         bound = near * size
         return cls(

@@ -9,7 +9,7 @@ and shares its sweeps.
 
 import functools
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -21,69 +21,67 @@ from ..._runtime import torch_private as private
 from .. import tie_policy
 from ..batches import batch_levels, spread
 from ..last_order import with_derivative
+from ..rewinding import Rewinder
 from ..watching import Seen, versions
 from .derivatives import Derivative, Waiting
 from .rerunning import First, Second, Setting, aside, is_plain_autograd
 from .sweeping import Unfit
 from .taping import Tape
-from .trials import Trial
+from .trials import Trial, Twins
 
 MOST_RESULTS = 4  # each is tested by itself, and for more Taylor arithmetic is quicker
 _NARROWEST = 0.1  # a share of the usual bound of a near tie, below which it shrinks no more
 
-# Runs a function of no arguments in a backward pass, as `tie_safe` does but with no test waiting.
-Later = Callable[[Tape], list[Tensor]]
-_Found = dict[int, tuple[list[Tensor], Derivative | Waiting]]  # by place, with the inputs
+AtOnce = Callable[[Tape], list[Tensor]]  # `tie_safe` for a backward pass whose test has failed
+_Found = dict[int, tuple[list[Tensor], Derivative | Waiting]]  # by result, with the inputs
+_SMOOTH = functools.partial(tie_policy.Policy, 1, smooth=True)
+
+
+class _Later:
+    """What a backward pass may do with a tape."""
+
+    def __init__(self, tape: Tape, at_once: AtOnce) -> None:
+        self.tape, self.at_once = tape, at_once
+        self.results: list[Tensor] = []
+
+    def run(self, mode: Second) -> list[Tensor]:
+        with self.tape.as_recorded(), tie_policy.following(_SMOOTH()):
+            return mode.results(self.tape, range(len(self.tape.results)))
+
+    def thorough(self, k: int) -> Tensor:
+        if not self.results:
+            with self.tape.as_recorded():
+                self.results = self.at_once(self.tape)
+        return self.results[k]
 
 
 def _derivatives(
-    f: Callable[[], Any],
-    first: First,
-    places: list[int],
-    rewind: Callable[[], None],
-    later: Later | None,
+    run: Callable[[First | Second], list[Tensor]], first: First, at_once: AtOnce | None
 ) -> _Found:
-    """Those of the results at `places` that plain autograd would get wrong."""
-    tape = first.tape = Tape(first.graph.bits) if later else None
-    rewind()
-    results = first.results(f, places)
+    """Those of the results that plain autograd would get wrong."""
+    results = run(first)
     if not any(first.calls):
         raise Unfit
-    trials = {k: Trial(y, first) for k, y in enumerate(results) if y.requires_grad}
-    rewind()
-    twins = (second := Second(first)).results(f, places)
-    thorough = None
-    if later and tape:
+    trials = [Trial(k, y, first) for k, y in enumerate(results) if y.requires_grad]
+    twins, later = Twins(first, run), None
+    if at_once and (tape := first.tape) and not first.graph.has_custom:
         tape.end(results)
         if tape.is_whole and not any(versions([x.leaf for x in first.inputs.values()])):
-            thorough = _Once(later, tape)
+            later = _Later(tape, at_once)
     found: _Found = {}
 
     def judge(_: Tensor) -> None:
-        for k, trial in trials.items():
-            trial.compare(twins[k], second)
-            inputs = [x.given for x in trial.inputs]
-            if thorough and trial.may_wait():
-                found[places[k]] = inputs, Waiting(trial, functools.partial(thorough, k))
+        for trial in trials:
+            trial.twins, inputs = twins, [x.given for x in trial.inputs]
+            if later and trial.may_wait():
+                found[trial.k] = inputs, Waiting(trial, functools.partial(later.thorough, trial.k))
             elif trial.tied and trial.test_all(private.in_dual_level()):
-                sizes = first.setting.sizes
-                found[places[k]] = inputs, Derivative.of(trial.pullback, trial.inputs, sizes)
+                found[trial.k] = inputs, Derivative.of(trial.pullback, trial.inputs, first.sizes)
 
-    with private.OuterLayers():
-        aside(results[0], judge)
+    aside(results[0], judge)
+    if later:
+        twins.run = later.run
     return found
-
-
-class _Once:
-    """The results of a tape, computed when the first one is wanted."""
-
-    def __init__(self, later: Later, tape: Tape) -> None:
-        self.later, self.tape = later, tape
-        self.results: list[Tensor] = []
-
-    def __call__(self, k: int) -> Tensor:
-        self.results = self.results or self.later(self.tape)
-        return self.results[k]
 
 
 def _first_fit(attempt: Callable[[First], _Found], seen: Seen, setting: Setting) -> _Found | None:
@@ -107,8 +105,8 @@ def replay(
     f: Callable[[], Any],
     leaves: list[Any],
     seen: Seen,
-    rewind: Callable[[], None],
-    later: Later | None,
+    rewind: Rewinder,
+    at_once: AtOnce | None,
 ) -> list[Any] | None:
     """The `leaves` of what `f` has returned, with exact derivatives. None if `f` fails the test."""
     foreign = private.transforms_active() or private.in_dual_level()
@@ -119,26 +117,29 @@ def replay(
         and y.numel()
         and (y.requires_grad or (foreign and is_inexact(y.dtype)))
     ]
-    depth = max((level for k in places for level in batch_levels(leaves[k])), default=0)
-    sizes = {k: n for k, n in private.outer_vmaps().items() if k <= depth} if depth else {}
-    if not 0 < len(places) <= MOST_RESULTS or len(sizes) < depth:
+    if not 0 < len(places) <= MOST_RESULTS:
         return None
+    levels = {level for k in places for level in batch_levels(leaves[k])}
+    sizes = {k: n for k, n in private.vmaps().items() if k in levels} if levels else {}
+    layers = private.only_vmaps(max(levels)) if levels else []
+
+    def run(mode: First | Second) -> list[Tensor]:
+        rewind()
+        with private.with_layers(layers) if layers else nullcontext():
+            return mode.results(f, places)
 
     def attempt(first: First) -> _Found:
-        return _derivatives(f, first, places, rewind, None if foreign else later)
+        first.tape = Tape(first.graph.bits, rewind) if at_once and not foreign else None
+        return _derivatives(run, first, at_once)
 
-    with (
-        private.OuterLayers(depth),
-        torch.set_grad_enabled(True),
-        tie_policy.following(tie_policy.Policy(1, smooth=True)),
-    ):
-        is_plain = is_plain_autograd(depth)
-        found = _first_fit(attempt, seen, Setting(foreign, sizes)) if is_plain else None
+    with private.OuterLayers(), torch.set_grad_enabled(True), tie_policy.following(_SMOOTH()):
+        found = _first_fit(attempt, seen, Setting(foreign, sizes)) if is_plain_autograd(0) else None
         if found is None:
             return None
-        values = {k: wrapped(spread(leaves[k], sizes).detach(), sizes) for k in found}
+        values = {k: wrapped(spread(leaves[places[k]], sizes).detach(), sizes) for k in found}
+    exact = list(leaves)
     with suppress(RuntimeError):  # forward mode needs a third derivative of each operator
-        return [
-            with_derivative(values[k], *found[k]) if k in found else y for k, y in enumerate(leaves)
-        ]
+        for k, y in values.items():
+            exact[places[k]] = with_derivative(y, *found[k])
+        return exact
     return None

@@ -1,6 +1,6 @@
-"""The two runs of `replaying`: on leaves of their own, with the tied factorizations cut out."""
+"""The runs of `replaying`: on leaves of their own, with the tied factorizations cut out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,11 +15,12 @@ from ..._runtime import torch_private as private
 from ..._runtime.dispatch import has_tangent
 from ..._runtime.precision import in_full_precision
 from ..arrays import largest, leaf, light
-from ..batches import Sizes, spread, unwrapped
+from ..batches import Sizes, differentiating_level, spread, unwrapped
 from ..calls import FACTORIZATIONS, LENIENT, Call, operands
 from ..foreign.unfolding import NORMS, is_spectral_norm, unfolded
+from ..tie_policy import ROUNDINGS
 from ..watching import Seen
-from .cutting import ROUNDINGS, Cut, tolerance
+from .cutting import Cut, tolerance
 from .grouping import Grouping
 from .sweeping import Graph, Unfit
 from .taping import Tape
@@ -43,7 +44,7 @@ class Setting(NamedTuple):
     """How the caller differentiates."""
 
     foreign: bool  # whether in forward mode or under `torch.func`. The runs leave both.
-    sizes: Sizes  # of the outermost `vmap`s, up to the last that batches a result. They stay.
+    sizes: Sizes  # of the `vmap`s that batch a result. The runs stay inside them.
 
 
 class Input(NamedTuple):
@@ -62,42 +63,55 @@ class _Tied(NamedTuple):
     rest: Tensor | None  # a leaf for the columns of a full SVD that belong to no value
 
 
+class Known(NamedTuple):
+    """What the first run finds, and the later ones take over."""
+
+    setting: Setting
+    graph: Graph
+    inputs: dict[int, Input]  # by the id of the given tensor
+    calls: list[_Tied | None]
+
+
 class _Run(TorchFunctionMode):
     """A run on leaves of its own. Subclasses say what becomes of a factorization."""
 
     tape: Tape | None = None
 
-    def __init__(self, graph: Graph, inputs: dict[int, Input], setting: Setting) -> None:
-        self.graph, self.inputs, self.setting = graph, inputs, setting
-        self.foreign, self.depth = setting.foreign, len(setting.sizes)
+    def __init__(self, known: Known) -> None:
+        self.known, self.graph, self.inputs = known, known.graph, known.inputs
+        self.foreign, self.sizes = known.setting
+        self.depth = max(self.sizes, default=0)
         self.start = private.next_node_number()
 
-    def results(self, f: Callable[[], Any], places: list[int]) -> list[Tensor]:
+    def results(self, f: Callable[[], Any], places: Iterable[int]) -> list[Tensor]:
         """The leaves of the result at these places, with the batches as axes."""
         with self:
             result = f()
         leaves = private.tree_leaves(result)
-        return [spread(self.own(leaves[k]), self.setting.sizes) for k in places]
+        return [spread(self.own(leaves[k]), self.sizes) for k in places]
 
     def own(self, x: Tensor) -> Tensor:
         """x if this run has made it, and otherwise a leaf."""
-        content, is_inner = x, False
+        content, level = x, None
         if self.foreign:
-            content, level = innermost(x), private.transform_level(x)
-            is_inner = not -1 <= level <= self.depth or (
-                private.in_dual_level() and has_tangent(content)
-            )
-        if not is_inner and (not content.requires_grad or self._has_made(content)):
+            content, level = innermost(x), differentiating_level(x)
+            if level is None and private.in_dual_level() and has_tangent(content):
+                level = 0
+            if level is None and private.transform_level(x) > self.depth:
+                raise Unfit
+        if level is None and (not content.requires_grad or self._has_made(content)):
             return x
         if id(x) not in self.inputs:
             content, sizes = unwrapped(x)
-            if max(sizes, default=0) > self.depth or not private.all_plain([content], True):
+            if sizes.keys() - self.sizes.keys() or not private.all_plain([content], True):
                 raise Unfit
             if not is_inexact(x.dtype):
                 return wrapped(content, sizes)
             copy = content.detach().clone()  # the program may write to it
-            if is_inner:  # each item needs its own derivative
-                copy, sizes = spread(wrapped(copy, sizes), self.setting.sizes), self.setting.sizes
+            if level and self.sizes:  # each item of an enclosing vmap needs its own derivative
+                item = wrapped(copy, sizes)
+                sizes = {k: n for k, n in self.sizes.items() if k in sizes or k < level}
+                copy = spread(item, sizes)
             with private.OuterLayers():
                 self.graph.add_leaves(copy := leaf(copy) if sizes else copy.requires_grad_())
             self.inputs[id(x)] = Input(x, copy, sizes, wrapped(copy, sizes))
@@ -156,9 +170,9 @@ class First(_Run):
     """It groups the values as `Grouping.by_value` does if `graded`, or else as `narrowed`."""
 
     def __init__(self, seen: Seen, setting: Setting, graded: bool, narrowing: float) -> None:
-        super().__init__(Graph(), {}, setting)
+        super().__init__(Known(setting, Graph(), {}, []))
         self.seen, self.graded, self.narrowing = seen, graded, narrowing
-        self.calls: list[_Tied | None] = []
+        self.calls = self.known.calls
 
     def factorize(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         call = Call(func, args, kwargs)
@@ -170,7 +184,7 @@ class First(_Run):
         (w, sizes), rtol = unwrapped(whole[-2]), kwargs.get("rtol")
         A = spread(call.operands[0], sizes)
         with private.OuterLayers():
-            grouping = Grouping.by_matrix(w, A, call.singular, rtol)
+            grouping = Grouping.by_matrix(w, A, call.singular, rtol, not call.with_vectors)
         if not (known or grouping.links.any()):
             self.calls.append(None)
             return whole if complete else func(*args, **kwargs)
@@ -193,11 +207,11 @@ class First(_Run):
 
 
 class Second(_Run):
-    """It takes the factorizations of the first run in other bases."""
+    """It takes the factorizations of the first run in other bases, and `shakes` them if told."""
 
-    def __init__(self, first: First) -> None:
-        super().__init__(first.graph, first.inputs, first.setting)
-        self.calls = iter(first.calls)
+    def __init__(self, known: Known, shakes: bool) -> None:
+        super().__init__(known)
+        self.calls, self.shakes = iter(known.calls), shakes
         self.twins: dict[Cut, Cut] = {}
 
     def factorize(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -206,9 +220,9 @@ class Second(_Run):
         call, cut = Call(func, args, kwargs), tied.cut
         matrix, sizes = unwrapped(call.matrix(cut.matrix.dtype))
         with private.OuterLayers():
-            if not (matrix is cut.matrix or aside(matrix, is_close, cut.matrix)):
+            if not (matrix is cut.matrix or self.shakes or aside(matrix, is_close, cut.matrix)):
                 raise Unfit
-            twin = self.twins[cut] = aside(matrix, cut.turned)
+            twin = self.twins[cut] = aside(matrix, cut.turned, self.shakes)
         self.graph.add_leaves(twin.w, *twin.vectors)
         return _result(call, tied, twin, sizes)
 
@@ -220,13 +234,17 @@ def aside(X: Tensor, compute: Callable[..., _R], *rest: Any) -> _R:
         return compute(X, *rest)
 
 
-def is_close(X: Tensor, Y: Tensor, floor: float = 0) -> bool:
+def is_close(X: Tensor, Y: Tensor, floor: float = 0, noise: Tensor | None = None) -> bool:
     """For each matrix in Y. A few roundings of the largest entry of all count for nothing."""
     if torch.equal(X, Y):
         return True
     if X.shape != Y.shape:
         return False
     x, y = (light(Z, Y) for Z in (X, Y))
-    scale = largest(y, (-2, -1) if y.ndim > 1 else tuple(range(y.ndim)))
+    axes = (-2, -1) if y.ndim > 1 else tuple(range(y.ndim))
+    scale = largest(y, axes)
     floor += ROUNDINGS * torch.finfo(Y.dtype).eps * scale.max()
-    return bool((abs(x - y) - tolerance(Y.dtype) * scale).max() <= floor)
+    allowed = tolerance(Y.dtype) * scale
+    if noise is not None:
+        allowed = allowed + largest(light(noise, Y), axes)
+    return bool((abs(x - y) - allowed).max() <= floor)

@@ -32,6 +32,7 @@ class Graph:
         self.layers: list[list[Cut]] = []
         self.layer_bits: list[int] = []
         self.cut_bits: dict[Cut, tuple[int, int]] = {}  # of its leaves, and below its matrix
+        self.has_custom = False  # whether a Function of the user's lies on the way
 
     def add_leaves(self, *leaves: Tensor) -> int:
         bit = 1 << len(self.bits)
@@ -52,8 +53,8 @@ class Graph:
     def below(self, y: Tensor) -> int:
         """The bits of the leaves that y depends on, up to the cuts.
 
-        Raises `Unfit` at a leaf from elsewhere, and at a custom Function. A mode does not see what
-        one is given, nor is its second derivative sure.
+        Raises `Unfit` at a leaf from elsewhere, as a custom Function may be given unseen, and at
+        torch's own Functions, whose backward passes run hooks, recompute or communicate.
         """
         if (root := y.grad_fn) is None:
             return self.bits[id(y)]
@@ -69,7 +70,9 @@ class Graph:
                     waiting.append(after)
             if waiting[-1] is node:
                 if isinstance(node, BackwardCFunction) and not private.is_own_node(node):
-                    raise Unfit
+                    self.has_custom = True
+                    if private.function_of(node).__module__.startswith("torch."):
+                        raise Unfit
                 if not edges and not (bits := self.bits.get(id(node.variable), 0)):
                     raise Unfit
                 reached[waiting.pop()] = bits
@@ -133,10 +136,12 @@ def add(totals: Cotangents, more: Cotangents) -> None:
 class Pullback:
     """The map from the cotangent of y to those of the leaves. Call it with gradients off."""
 
-    def __init__(self, y: Tensor, layers: list[list[Cut]], leaves: list[Tensor]) -> None:
+    def __init__(
+        self, y: Tensor, layers: list[list[Cut]], leaves: list[Tensor], is_linear: bool
+    ) -> None:
         self.y, self.layers, self.leaves = y, layers, leaves
         self.known: tuple[Tensor, Cotangents, dict[Cut, Tensor]] | None = None
-        self.is_scalar = y.numel() == 1 and not y.is_complex()
+        self.is_scalar = is_linear and y.numel() == 1 and not y.is_complex()
 
     def to_matrices(self, y_bar: Tensor) -> tuple[Cotangents, dict[Cut, Tensor]]:
         """The cotangents of the leaves, and of the matrix of each cut.

@@ -4,6 +4,8 @@ Calling the function again would be wrong by then: a variable that it closes ove
 rebound, or `functional_call` may have put a module's parameters back.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,6 +13,8 @@ from torch import Tensor
 
 from ..._engine.value import map_tensors
 from ..._runtime import torch_private as private
+from .. import tie_policy
+from ..rewinding import Rewinder, random_rewinder
 
 # The arguments that cannot change later, and that hide no tensor and no state.
 _FIXED = {
@@ -28,7 +32,8 @@ def _tensors(result: Any) -> list[Tensor]:
 class Tape:
     """Calling it gives `results` again, from the same leaves."""
 
-    def __init__(self, leaves: dict[int, Any]) -> None:
+    def __init__(self, leaves: dict[int, Any], rewind: Rewinder) -> None:
+        self.device, self.rewind_random = rewind.device, rewind.rewind_random
         self.leaves = leaves  # the ids of those of the run
         self.steps: list[tuple[Any, Any, dict[str, Any], bool, list[Tensor]]] = []
         self.made: set[int] = set()  # the steps hold these tensors, and so keep their ids in use
@@ -63,6 +68,22 @@ class Tape:
     def end(self, results: list[Tensor]) -> None:
         self.read(results)
         self.results = results
+
+    @contextmanager
+    def as_recorded(self) -> Iterator[None]:
+        """A block in a backward pass that starts with the random numbers of the run."""
+        if tie_policy.is_enclosed():
+            raise RuntimeError(
+                "torch_utp.tie_safe: at this tie the backward pass must repeat the function's "
+                "calls, which it cannot do inside jet or a driver. Call the function there too."
+            )
+        finish = random_rewinder(self.device)
+        try:
+            self.rewind_random()
+            with private.OuterLayers(), torch.enable_grad(), private.without_autocast():
+                yield
+        finally:
+            finish()
 
     def __call__(self) -> list[Tensor]:
         values = {key: x.clone() for key, x in self.constants.items()}
