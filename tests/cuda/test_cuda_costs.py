@@ -37,8 +37,8 @@ def test_a_plain_call_waits_once_and_an_ex_form_never(costs, call):
         for home, A in ((torch_utp, definite(dtype)), (torch_utp.linalg, definite(dtype)[0])):
             forward, backward = costs.of(partial(called, getattr(home, call)), A)
             assert forward[1] == waits and backward[1] <= (call == name)
-            if name in LAUNCHES and (name, dtype) != ("svd", torch.complex64):
-                assert forward[0] <= LAUNCHES[name]
+            if name in LAUNCHES:
+                assert forward[0] <= LAUNCHES[name] + ((name, dtype) == ("svd", torch.complex64))
                 assert backward[0] <= 10 or home is torch_utp
 
 

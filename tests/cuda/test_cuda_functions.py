@@ -8,13 +8,6 @@ from torch_utp._runtime.backends import choice, cpu, cuda, samples
 from torch_utp._runtime.backends.samples import agree  # which the fixture does not replace
 from torch_utp._runtime.codes import Form, Kernel, Status, Use
 
-
-def largest_triple(A):
-    """Without the phases of complex vectors, which are free."""
-    U, S, Vh = torch_utp.svd(A[..., 1:], full_matrices=False)
-    return S, torch_utp.matmul(U[..., :1], Vh[..., :1, :])
-
-
 FUNCTIONS = {
     "qr": lambda A: torch_utp.qr(A, positive=True),
     "eigh": torch_utp.eigh,
@@ -25,7 +18,7 @@ FUNCTIONS = {
     "solve_triangular": lambda A: torch_utp.solve_triangular(A, A.flip(-1), upper=False),
     "slogdet": torch_utp.slogdet,
     "det": torch_utp.det,
-    "svd": largest_triple,
+    "svd": lambda A: torch_utp.svd(A[..., 1:], full_matrices=False),
     "polar": lambda A: torch_utp.polar(A[..., 1:]),
     "sqrtm": torch_utp.sqrtm,
     "logm": torch_utp.logm,

@@ -52,10 +52,12 @@ UTP_FN void pin_phases(const Team& team, int D, int n, View<Complex<T>> V,
   });
 }
 
-// Makes V_bar the cotangent of V before its phases were pinned. `scratch` is a series of rows.
+// Makes V_bar the cotangent of V before its phases were pinned. `scratch` is a series of rows. The
+// m rows of U, if there are any, have turned with V.
 template <class Team, class T>
 UTP_FN void release_phases(const Team& team, int D, int n, View<Complex<T>> V,
-                           View<Complex<T>> V_bar, View<Complex<T>> scratch) {
+                           View<Complex<T>> V_bar, View<Complex<T>> scratch, int m = 0,
+                           View<Complex<T>> U = {}, View<Complex<T>> U_bar = {}) {
   team.each(n, [&](int j) {
     // The series Im(Vᴴ V_bar) over the leading entry, and that entry, both in the phase of V[0].
     const auto quotient = [&](int d) -> T& { return scratch[d](0, j).re; };
@@ -65,7 +67,9 @@ UTP_FN void release_phases(const Team& team, int D, int n, View<Complex<T>> V,
     const T inverse = reciprocal(squared(first));
     for (int d = 0; d < D; ++d) {
       leading(d) = (conjugate(first) * entry_in(row, n, V[d], j)).re;
-      T turn = column_dots(Column<Complex<T>>{j, j + 1}, n, V, V_bar[d], d + 1).im;
+      const Column<Complex<T>> column = {j, j + 1};
+      T turn = column_dots(column, n, V, V_bar[d], d + 1).im;
+      if (m > 0) turn = turn + column_dots(column, m, U, U_bar[d], d + 1).im;
       for (int k = 0; k < d; ++k) turn = msub(quotient(k), leading(d - k), turn);
       quotient(d) = turn * inverse;
     }

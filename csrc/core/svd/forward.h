@@ -10,8 +10,10 @@
 //   F = Σ (C_k Y_(d−k) − U_(d−k) S_k),    G = Σ (C_kᴴ U_(d−k) − Y_(d−k) S_k)
 //
 // over 0 < k <= d without the terms in S_d. Unit columns fix the diagonals, and those give S_d.
+// V has the signs of eigh, and with kSeries also its phases.
 #pragma once
 
+#include "../eigh/phases.h"
 #include "../lu/factors.h"
 #include "frame.h"
 #include "jacobi.h"
@@ -56,11 +58,14 @@ struct Svd {
     if (use == Use::kSeries) hard = hard || may_be_tied(D, m, n, s.data, job.rtol, 1);
     if (use == Use::kFullRank)
       hard = hard || s(0, n - 1) <= s(0, 0) * T(Thresholds<T>::rank_rtol(m));
-    if constexpr (!kIsComplex<S>) {
-      if (job.operands[kV].data != nullptr) pin_signs(team);
+    if (pins(job)) pin_signs(team);
+    if constexpr (!kIsComplex<S>)
       if (use == Use::kRotation) hard = orient(team) || hard;
-    }
     io.store_info(flag<T>(expand(team, io, job, hard), kHard));
+  }
+
+  UTP_INLINE static bool pins(const Job& job) {
+    return job.operands[kV].data != nullptr && (!kIsComplex<S> || Use(job.option) == Use::kSeries);
   }
 
   UTP_INLINE Jacobi<Team, S> jacobi() const {
@@ -76,6 +81,8 @@ struct Svd {
     for (int d = 1; d < D; ++d) {
       io.load(kA, d, m, n, F);
       lift(team, d);
+      if constexpr (kIsComplex<S>)
+        if (pins(job)) keep_phases(team, d);
     }
     if (D > 1) {
       hard = not_finite(team, 1, m, n, U[D - 1], scratch) || hard;
@@ -94,13 +101,34 @@ struct Svd {
 
   UTP_FN void pin_signs(const Team& team) const {
     team.each(n, [&](int j) {
-      const T sign = leading_signs(Column<T>{j, j + 1}, n, Y);
-      for (int i = 0; i < m; ++i) U(i, j) = U(i, j) * sign;
-      for (int i = 0; i < n; ++i) Y(i, j) = Y(i, j) * sign;
+      const auto turn = [&](S sign) {
+        for (int i = 0; i < m; ++i) U(i, j) = U(i, j) * sign;
+        for (int i = 0; i < n; ++i) Y(i, j) = Y(i, j) * sign;
+      };
+      if constexpr (kIsComplex<S>) {
+        const T row = leading_row(n, Y, j);
+        const S entry = entry_in(row, n, Y, j);
+        turn(conjugate(entry) * reciprocal(root(squared(entry))));
+        for (int i = 0; i < n; ++i) Y(i, j).im = select(row == all<T>(i), all<T>(0), Y(i, j).im);
+      } else {
+        turn(leading_signs(Column<T>{j, j + 1}, n, Y));
+      }
     });
   }
 
  private:
+  // Turns each pair of columns by the multiple of t^d that leaves the leading entry of V real.
+  UTP_FN void keep_phases(const Team& team, int d) const {
+    team.each(n, [&](int j) {
+      const T row = leading_row(n, Y, j);
+      S entry = all<S>(0);
+      for (int k = 0; k < n; ++k) entry = madd(entry_in(row, n, Y, k), Y[d](k, j), entry);
+      const S turn = {all<T>(0), -entry.im / entry_in(row, n, Y, j).re};
+      for (int i = 0; i < m; ++i) U[d](i, j) = madd(U(i, j), turn, U[d](i, j));
+      Y[d](j, j) = Y[d](j, j) + turn;
+    });
+  }
+
   // Returns where several rotations may be equally near. No value is left exactly zero.
   UTP_FN Mask<T> orient(const Team& team) const {
     constexpr Real<T> kEps = Format<T>::kEps;

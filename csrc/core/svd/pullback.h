@@ -7,9 +7,12 @@
 //
 //   X S − A Y = U_bar − U diag(μ),    Y S − Aᴴ X = V_bar − V diag(ν).
 //
+// A complex V_bar is first made that of V before its phases were pinned.
+//
 // Each cotangent may be left out. Items whose values may be tied, or vanish, go to a second pass.
 #pragma once
 
+#include "../eigh/phases.h"
 #include "frame.h"
 
 namespace utp::UTP_TARGET {
@@ -72,6 +75,8 @@ struct SvdPullback {
       load_or_clear(team, io, job, kVBar, d, n, n, Y[d]);
       if (turns && d > 0) io.load(kA, d, m, n, A[d]);
     }
+    if constexpr (kIsComplex<S>)
+      if (turns) release_phases(team, D, n, V, Y, mu, m, U, X);
   }
 
   template <class Io>

@@ -168,7 +168,7 @@ struct TiedSvd {
     io.load(svd.kA, 0, svd.m, svd.n, svd.C);
     const ScaledJacobi<Team, S> jacobi = {svd.jacobi()};
     const bool failed = jacobi.decompose(team, svd.C) && jacobi.mend(team, svd.C);
-    if constexpr (!kIsComplex<S>) svd.pin_signs(team);
+    if (svd.pins(job)) svd.pin_signs(team);
     const bool tied = runs.find(team, svd.C, svd.U, svd.s.data, svd.Y, job.rtol);
     bool hard = svd.expand(team, io, job, failed || (tied && svd.D > 1));
     if (!hard && svd.D > 2 && job.rtol < 0) hard = runs.has_trial(team, svd.U, svd.C[1]);

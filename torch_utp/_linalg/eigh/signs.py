@@ -38,22 +38,39 @@ def phases(V: Tensor) -> Tensor:
     return _series.inverse_phase(entry)
 
 
+def pinned(U: Tensor, V: Tensor) -> tuple[Tensor, Tensor]:
+    """Singular vectors, turned together until V has the signs of `eigh`."""
+    if not V.is_complex():
+        signs = phases(V[:1])
+        return U * signs, V * signs
+    turn = phases(V)
+    return _series.multiply(U, turn), _series.multiply(V, turn)
+
+
+def phase_change(V: Tensor, dV: Tensor) -> Tensor:
+    """The angle by which dV turns the leading entry of each complex column."""
+    leading = V[:1] * leading_entries(V[0])
+    return _series.divide(_overlap(leading, dV).imag, _overlap(leading, V).real)
+
+
 def with_phase(V: Tensor, dV: Tensor) -> Tensor:
     """dV plus the turn of each column that keeps the phase of its leading entry."""
-    if not V.is_complex():
-        return dV
-    leading = V[:1] * leading_entries(V[0])
-    turn = _series.divide(_overlap(leading, dV).imag, _overlap(leading, V).real)
-    return dV - 1j * _series.multiply(V, turn)
+    return dV - 1j * _series.multiply(V, phase_change(V, dV)) if V.is_complex() else dV
 
 
-def without_phase(V: Tensor, V_bar: Tensor) -> Tensor:
-    """The transpose of `with_phase`: the cotangent of V before its phases are pinned."""
+def without_phase(V: Tensor, V_bar: Tensor, *others: tuple[Tensor, Tensor]) -> Tensor:
+    """The transpose of `with_phase`: the cotangent of V before its phases are pinned.
+
+    ``others`` are matrices whose columns turn with those of V, each with its cotangent.
+    """
     if not V.is_complex():
         return V_bar
     leading = V[:1] * leading_entries(V[0])
-    turn = _series.multiply(V.conj(), V_bar).sum(-2, keepdim=True).imag
-    return V_bar - 1j * _series.divide(turn, _overlap(leading, V).real) * leading
+    turn, *more = (
+        _series.multiply(X.conj(), X_bar).sum(-2, keepdim=True).imag
+        for X, X_bar in ((V, V_bar), *others)
+    )
+    return V_bar - 1j * _series.divide(sum(more, turn), _overlap(leading, V).real) * leading
 
 
 def _overlap(leading: Tensor, X: Tensor) -> Tensor:

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from ... import _series
 from ..._runtime import checks
 from ...return_types import SVD
 from ..eigh import ties
-from ..eigh.signs import phases
+from ..eigh.signs import pinned
 from ..qr.complement import complement
 from . import rules
 
@@ -29,15 +28,17 @@ def svd(
     """
     tall, rtol = arguments("svd", A, driver, rtol)
     U, S, V, _ = rules.svd(tall, rtol)
-    U, Vh = completed(A, U, V, full_matrices)
+    U, Vh = _shaped(A, U, V, full_matrices)
     return SVD(U, S, Vh)
 
 
 def completed(A: Tensor, U: Tensor, V: Tensor, full_matrices: bool) -> tuple[Tensor, Tensor]:
-    """U and Vh as `svd` returns them, from the thin factors of A, or of Aᴴ if A is wide."""
-    if V.is_complex():
-        turn = phases(V)
-        U, V = _series.multiply(U, turn), _series.multiply(V, turn)
+    """U and Vh as `svd` returns them, from thin factors of A, or of Aᴴ, with any phases."""
+    U, V = pinned(U, V) if V.is_complex() else (U, V)
+    return _shaped(A, U, V, full_matrices)
+
+
+def _shaped(A: Tensor, U: Tensor, V: Tensor, full_matrices: bool) -> tuple[Tensor, Tensor]:
     if full_matrices and U.shape[-2] > U.shape[-1]:
         U = torch.cat([U, complement(U)], -1)
     U, V = (V, U) if A.shape[-2] < A.shape[-1] else (U, V)

@@ -8,7 +8,7 @@ from ..._runtime.batches import flat
 from ..._runtime.codes import Kernel, Use
 from ..._runtime.memory import new
 from ..._runtime.passes import first_pass, second_pass
-from ..eigh.signs import phases
+from ..eigh.signs import pinned
 from . import blocked
 
 
@@ -48,9 +48,7 @@ def _blocked(A: Tensor, rtol: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     results = svd_results(A)
     if A.numel() > 0:
         U, s, V, labels = blocked.decompose(flat(A), rtol)
-        if not A.is_complex():
-            signs = phases(V[:1])
-            U, V = U * signs, V * signs
+        U, V = pinned(U, V)
         for result, X in zip(results, (U, s, V, labels), strict=True):
             result.view(X.shape).copy_(X)
     return results

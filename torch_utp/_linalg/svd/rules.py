@@ -4,8 +4,8 @@ With B = [Uᴴ dA V] and (X, Y) = resolve(dA V, dAᴴ U), as in resolvent.py,
 
     ds = Re diag B,    dU = X + U Ω,    dV = Y − V Ω,    Ωᵢⱼ = (B − Bᴴ)ᵢⱼ / 2 (σᵢ + σⱼ).
 
-Ω turns U against V inside a block. Their common turn is free, and we take it to be zero; the caller
-pins what remains of it, a sign or phase for each column.
+Ω turns U against V inside a block. Their common turn is free, and we take it to be zero, but for
+the phase of each column, which keeps the leading entry of V real.
 """
 
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ from ..._runtime.report import warn_of_ties
 from ..._runtime.thresholds import gap_rtol, thresholds
 from ..._series.arithmetic import flip, with_value
 from ..eigh import ties
+from ..eigh.signs import phase_change, without_phase
 from ..matmul.rules import product
 from . import kernels
 from .frame import ZERO, ascending, rounding
@@ -125,7 +126,11 @@ class SVD(Operator):
             pairs, gaps = _gaps(s, labels)
             common = (B + B.mH).where(pairs, 0) / gaps
             left, right = common + turn, common - turn
-        return X + product(U, left), ds, Y + product(V, right), None
+        dU, dV = X + product(U, left), Y + product(V, right)
+        if V.is_complex():
+            phase = 1j * phase_change(V, dV)
+            dU, dV = dU - _series.multiply(U, phase), dV - _series.multiply(V, phase)
+        return dU, ds, dV, None
 
     @classmethod
     def backward(cls, ctx: Context, *grads: Tensor | None) -> Derivatives:
@@ -167,7 +172,8 @@ class SVDBackward(Fused):
         F_bar = _series.multiply(U, or_zeros(s_bar, s).unsqueeze(-2))
         if U_bar is None and V_bar is None:
             return flip(product(F_bar, V.mH))
-        U_bar, V_bar = or_zeros(U_bar, U), or_zeros(V_bar, V)
+        U_bar = or_zeros(U_bar, U)
+        V_bar = without_phase(V, or_zeros(V_bar, V), (U, U_bar))
         X, Y = resolve(A, _middle(A, U, s, V).mH, U, V, U_bar, V_bar, labels)
         P, Q = product(U.mH, U_bar), product(V.mH, V_bar)
         B_bar = _turn(P - Q, s, labels)

@@ -115,7 +115,8 @@ def run(job: Job, launch: Launch, device: torch.device, batch: int) -> list[Tens
 
     results = [X[:_COMPARED].cpu() for X in tensors.values()]
     # These leave the phases of complex vectors to rounding.
-    if len(job) > 12 and kernel in (Kernel.SVD, Kernel.FUNCTION):
+    is_pinned = kernel == Kernel.SVD and options[0] == Use.SERIES
+    if len(job) > 12 and kernel in (Kernel.SVD, Kernel.FUNCTION) and not is_pinned:
         layouts = [shapes(job)[place][3] for place in tensors]
         results = [
             X[..., ::2].hypot(X[..., 1::2]) if is_complex else X
