@@ -10,13 +10,13 @@
 namespace utp::UTP_TARGET {
 
 // Lays out a workspace as the team of a GPU does.
-template <cuda::Place kPlace, class T>
+template <bool kIsPadded, class T>
 struct Layout : SerialTeam<T> {
-  static int stride(int columns) { return cuda::row_stride(kPlace, columns); }
+  static int stride(int columns) { return cuda::row_stride(kIsPadded, columns); }
 };
 
-template <cuda::Place kPlace, class T>
-constexpr bool kIsCramped<Layout<kPlace, T>> = true;
+template <bool kIsPadded, class T>
+constexpr bool kIsCramped<Layout<kIsPadded, T>> = true;
 
 }  // namespace utp::UTP_TARGET
 
@@ -36,6 +36,9 @@ constexpr int kReservedBytes = 1 << 10;
 
 std::int64_t divide_up(std::int64_t a, std::int64_t b) { return (a + b - 1) / b; }
 
+// What a block takes of the shared memory, which is handed out in units of 128 bytes.
+std::int64_t occupied(std::int64_t bytes) { return divide_up(bytes + kReservedBytes, 128) * 128; }
+
 // The workspace of one matrix, in scalars.
 struct Needs {
   std::int64_t fast, rare;
@@ -49,11 +52,11 @@ Needs measured(Shape shape) {
   return {space.fast.used, space.rare.used};
 }
 
-template <Place kPlace, class T>
-Needs needs_of(const Job& job, Pass pass) {
+template <bool kIsPadded, class T>
+Needs needs_in(const Job& job, Pass pass) {
   const auto of = [&](auto tag) {
     using Own = Passes<decltype(tag)>;
-    using Team = Layout<kPlace, T>;
+    using Team = Layout<kIsPadded, T>;
     if (pass == kSecond) return measured<typename Own::Second, Team, T>(job.shape);
     Needs first =
         measured<typename Own::First, typename Own::template FirstTeam<Team>, T>(job.shape);
@@ -63,9 +66,10 @@ Needs needs_of(const Job& job, Pass pass) {
   return job.is_complex ? with_kernel<true>(job.kernel, of) : with_kernel(job.kernel, of);
 }
 
-template <Place kPlace>
-Needs needs(const Job& job, Pass pass) {
-  return job.is_double ? needs_of<kPlace, double>(job, pass) : needs_of<kPlace, float>(job, pass);
+template <bool kIsPadded>
+Needs needs_of(const Job& job, Pass pass) {
+  return job.is_double ? needs_in<kIsPadded, double>(job, pass)
+                       : needs_in<kIsPadded, float>(job, pass);
 }
 
 int scalar_bytes(const Job& job) { return job.is_double ? sizeof(double) : sizeof(float); }
@@ -88,7 +92,7 @@ Plan plan_threads(const Job& job, Needs needs) {
   const Shape s = job.shape;
   Plan plan = {};
   plan.lanes = 1, plan.teams = 2 * kWarp;
-  plan.fast_spacing = int(needs.fast);
+  plan.fast_spacing = int(needs.fast), plan.rare_spacing = int(needs.rare);
   plan.variant.place = kRegisters;
   const int entries = std::max(s.M, s.N) * std::max(s.N, s.K);
   plan.variant.tile = std::min((1 + job.is_complex) * entries | 1, kLargestMoved);
@@ -96,8 +100,12 @@ Plan plan_threads(const Job& job, Needs needs) {
   return plan;
 }
 
-Plan plan_groups(const Job& job, Needs needs, Request request, int shared_limit) {
+template <bool kIsPadded>
+Plan plan_groups(const Job& job, Pass pass, Request request, int shared_limit) {
+  const Needs needs = needs_of<kIsPadded>(job, pass);
   const auto spacing = [&](int lanes) {
+    // Teams 10 banks apart share none in a product of dense rows of 8, and few elsewhere.
+    if (!kIsPadded) return divide_up(needs.fast - 10, kWarp) * kWarp + 10;
     // An odd multiple of the team's size puts the teams of a warp on different banks.
     return lanes < kWarp ? (divide_up(needs.fast, lanes) | 1) * lanes : needs.fast;
   };
@@ -115,8 +123,7 @@ Plan plan_groups(const Job& job, Needs needs, Request request, int shared_limit)
 
   // Of one warp in a block and two, that which lets more run at once.
   const auto resident = [&](int teams) {
-    const std::int64_t blocks =
-        (shared_limit + kReservedBytes) / (bytes(lanes, teams) + kReservedBytes);
+    const std::int64_t blocks = (shared_limit + kReservedBytes) / occupied(bytes(lanes, teams));
     return std::min<std::int64_t>(blocks, 16) * teams;
   };
   int teams = in_warp(lanes);
@@ -124,11 +131,31 @@ Plan plan_groups(const Job& job, Needs needs, Request request, int shared_limit)
 
   Plan plan = {};
   plan.lanes = lanes, plan.teams = teams;
-  plan.fast_spacing = int(spacing(lanes));
-  plan.variant.place = shared ? kShared : kGlobal;
+  plan.fast_spacing = int(spacing(lanes)), plan.rare_spacing = int(needs.rare);
+  plan.variant.place = shared ? kShared : kGlobal, plan.variant.is_padded = kIsPadded;
   plan.shared_bytes = shared ? int(bytes(lanes, teams)) : mailbox_bytes(teams);
   plan.fast_bytes = shared ? 0 : teams * spacing(lanes) * scalar_bytes(job);
   return plan;
+}
+
+int blocks_of_a_quarter(const Plan& plan) {
+  return std::max(16 * kWarp / (plan.lanes * plan.teams), 1);
+}
+
+// Whether the shared memory lets a multiprocessor run 16 warps.
+bool fills_a_quarter(const Plan& plan, int shared_limit) {
+  return blocks_of_a_quarter(plan) * occupied(plan.shared_bytes) <= shared_limit + kReservedBytes;
+}
+
+// Rows of 8 floats go without padding where that gains those 16 warps, which outweighs the
+// conflicts between banks.
+Plan plan_teams(const Job& job, Pass pass, Request request, int shared_limit) {
+  const Plan padded = plan_groups<true>(job, pass, request, shared_limit);
+  const bool is_narrow = job.shape.M == 8 && job.shape.N == 8 && !job.is_double && !job.is_complex;
+  if (!is_narrow || padded.lanes != 8 || pass == kSecond || fills_a_quarter(padded, shared_limit))
+    return padded;
+  const Plan dense = plan_groups<false>(job, pass, request, shared_limit);
+  return fills_a_quarter(dense, shared_limit) ? dense : padded;
 }
 
 void fix_constants(const Job& job, Plan& plan) {
@@ -149,13 +176,11 @@ void fix_constants(const Job& job, Plan& plan) {
 
 Plan plan_pass(const Job& job, Pass pass, Request request, int shared_limit) {
   const Shape s = job.shape;
-  Needs need = needs<kRegisters>(job, pass);
+  const Needs dense = needs_of<false>(job, pass);
   const bool alone = pass != kSecond && request.least_team == 1 && !request.global &&
                      s.D <= kMostFixedCoefficients && std::max({s.M, s.N, s.K}) <= 8 &&
-                     need.fast * scalar_bytes(job) <= lone_bytes(job.kernel);
-  if (!alone) need = needs<kShared>(job, pass);
-  Plan plan = alone ? plan_threads(job, need) : plan_groups(job, need, request, shared_limit);
-  plan.rare_spacing = int(need.rare);
+                     dense.fast * scalar_bytes(job) <= lone_bytes(job.kernel);
+  Plan plan = alone ? plan_threads(job, dense) : plan_teams(job, pass, request, shared_limit);
   plan.rare_bytes = std::int64_t(plan.teams) * plan.rare_spacing * scalar_bytes(job);
 
   Variant& v = plan.variant;
@@ -165,11 +190,9 @@ Plan plan_pass(const Job& job, Pass pass, Request request, int shared_limit) {
   if (pass != kSecond) fix_constants(job, plan);
   // Where nothing else keeps 16 warps from running, the compiler must do with 128 registers.
   // Loops that are not written out would spill.
-  const int blocks = std::max(16 * kWarp / (plan.lanes * plan.teams), 1);
-  const bool fits =
-      alone ? need.fast <= kLeanScalars
-            : blocks * (plan.shared_bytes + kReservedBytes) <= shared_limit + kReservedBytes;
-  v.blocks = !job.is_double && v.place != kGlobal && v.unrolled != kNothing && fits ? blocks : 1;
+  const bool fits = alone ? dense.fast <= kLeanScalars : fills_a_quarter(plan, shared_limit);
+  const bool is_lean = !job.is_double && v.place != kGlobal && v.unrolled != kNothing && fits;
+  v.blocks = is_lean ? blocks_of_a_quarter(plan) : 1;
   return plan;
 }
 

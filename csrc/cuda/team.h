@@ -34,7 +34,7 @@ UTP_INLINE void reflect(GpuColumn<T> strip, int m, View<T> v, T tau, View<T> X) 
 template <class T>
 struct GpuTeam {
   static constexpr int kGranule = 1;
-  UTP_INLINE static int stride(int columns) { return row_stride(kVariant.place, columns); }
+  UTP_INLINE static int stride(int columns) { return row_stride(kVariant.is_padded, columns); }
   UTP_INLINE static bool is_prepared() { return kVariant.is_prepared; }
 
   UTP_INLINE void sync() const {

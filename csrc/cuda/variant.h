@@ -24,6 +24,7 @@ struct Variant {
   int kernel, is_double, is_complex, pass, place, unrolled;
   int is_final;      // as in `Request`
   int is_prepared;   // a launch before has found coefficient 0
+  int is_padded;     // as in `row_stride`
   int blocks;        // the least number that the registers must let a multiprocessor run
   int lanes, teams;  // the dimensions of a block
   int spacing;       // scalars from one team's workspace to the next
@@ -50,9 +51,7 @@ struct Arguments {
 };
 
 // The distance between rows. In shared memory, an odd one spreads a column over the banks.
-constexpr int row_stride(int place, int columns) {
-  return place == kRegisters ? columns : columns | 1;
-}
+constexpr int row_stride(bool is_padded, int columns) { return columns | is_padded; }
 
 // Shared memory starts with the results of `solo`, two ints for each team.
 constexpr int mailbox_bytes(int teams) { return 8 * teams; }

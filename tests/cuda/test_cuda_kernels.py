@@ -230,6 +230,8 @@ def test_any_strides(run, launch, dtype):
     [
         pytest.param(torch.float64, Launch(32, 32, 3, 1, team=64), check_eigh, id="opt-in-eigh"),
         pytest.param(torch.float32, Launch(32, 32, 4, 1, team=64), check_qr, id="opt-in-qr"),
+        pytest.param(torch.float32, Launch(8, 8, 4, 9, team=8), check_qr, id="unpadded-qr"),
+        pytest.param(torch.float32, Launch(8, 8, 4, 9, team=8), check_eigh, id="unpadded-eigh"),
         pytest.param(torch.float64, Launch(257, 3, 2, 3, team=32), check_qr, id="thin"),
         pytest.param(torch.float32, Launch(70, 35, 2, 3, team=256), check_matmul, id="many-tiles"),
         pytest.param(torch.float64, Launch(3, 3, 60, 2, 32, device=1), check_matmul, id="long"),
