@@ -324,6 +324,26 @@ class Square(torch.autograd.Function):
         return 2 * ctx.x * bar
 
 
+def test_a_function_with_a_graph_of_its_own_is_not_swept():
+    gain = torch.tensor(2.0, requires_grad=True)
+
+    class Recomputed(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.x = x.detach()
+            return x * gain
+
+        @staticmethod
+        def backward(ctx, bar):
+            with torch.enable_grad():
+                ((x := ctx.x.clone().requires_grad_()) * gain).backward(bar)
+            return x.grad
+
+    with pytest.raises(NotImplementedError, match="Give it a rule"):
+        gradient(tie_safe(lambda A: hand_exp(Recomputed.apply(A / 2))), tied(), 1)
+    assert gain.grad is None
+
+
 def test_programs_that_autograd_alone_gets_wrong():
     check(rayleigh, exp, tied())
     check(partial(by_hand, Square.apply), lambda A: symmetric(A) @ symmetric(A), tied())

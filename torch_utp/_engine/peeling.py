@@ -16,17 +16,15 @@ def peeled(tensors: Sequence[Tensor], by_first: bool = False) -> tuple[list[Tens
     wholes = list(tensors)
     levels: list[int] = []
     while (level := max(map(transform_level, wholes))) > 0:
-        pairs, size = [unwrap_batch(x, level) for x in wholes], None
-        for x, axis in pairs[:1] if by_first else pairs:
-            if axis is not None:
-                size = x.shape[axis]
-                break
-        else:
+        pairs = [unwrap_batch(x, level) for x in wholes]
+        deciding = pairs[:1] if by_first else pairs
+        if not (sizes := [x.shape[axis] for x, axis in deciding if axis is not None]):
             break
         for k, (x, axis) in enumerate(pairs):
-            wholes[k] = (
-                x.expand(size, *x.shape) if axis is None else x.movedim(axis, 0) if axis else x
-            )
+            if axis is None:
+                wholes[k] = x.expand(sizes[0], *x.shape)
+            else:
+                wholes[k] = x.movedim(axis, 0) if axis else x
         levels.insert(0, level)
     return wholes, levels
 

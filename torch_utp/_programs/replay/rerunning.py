@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..._engine.levels import OUTSIDE, current, innermost
+from ..._engine.levels import OUTSIDE, current, in_custom_function, innermost
 from ..._engine.peeling import wrapped
 from ..._engine.value import is_inexact, map_tensors
 from ..._runtime import torch_private as private
@@ -81,7 +81,7 @@ class _Run(TorchFunctionMode):
         self.known, self.graph, self.inputs = known, known.graph, known.inputs
         self.foreign, self.sizes = known.setting
         self.depth = max(self.sizes, default=0)
-        self.start = private.next_node_number()
+        self.start, self.in_function = private.next_node_number(), in_custom_function()
 
     def results(self, f: Callable[[], Any], places: Iterable[int]) -> list[Tensor]:
         """The leaves of the result at these places, with the batches as axes."""
@@ -101,6 +101,8 @@ class _Run(TorchFunctionMode):
                 raise Unfit
         if level is None and (not content.requires_grad or self._has_made(content)):
             return x
+        if in_custom_function() != self.in_function:  # its backward pass may add to x.grad
+            raise Unfit
         if id(x) not in self.inputs:
             content, sizes = unwrapped(x)
             if sizes.keys() - self.sizes.keys() or not private.all_plain([content], True):
@@ -127,6 +129,8 @@ class _Run(TorchFunctionMode):
             raise Unfit
         if self.foreign and not torch.is_grad_enabled():  # it may hide a tangent from the graph
             raise Unfit
+        if in_custom_function() != self.in_function and torch.is_grad_enabled():
+            raise Unfit  # a Function builds a graph of its own, which our leaves would break
         if func in NORMS and is_spectral_norm(func, args, kwargs or {}):
             with self:
                 return unfolded(func, *args, **(kwargs or {}))

@@ -91,9 +91,8 @@ class Trial:
     def _test(self, y_bar: Tensor, bars: Cotangents, A_bars: dict[Cut, Tensor]) -> None:
         """Raises `Unfit` unless the second run agrees with what `to_matrices` has found."""
         for cut, grouping, _, _ in self.tied:
-            if grouping.is_fine and not cut.may_divide_outside(
-                A_bars[cut], of_leaves(bars, cut.vectors)
-            ):
+            V_bars = of_leaves(bars, cut.vectors) if grouping.is_fine else ()
+            if V_bars and not cut.may_divide_outside(A_bars[cut], V_bars):
                 raise Unfit
         twin = self.twins.turned[self.k]
         theirs, parts = self._sweep(twin, y_bar, A_bars)
@@ -113,7 +112,8 @@ class Trial:
             return twin[1][cut].fits(A_bars[cut], parts[cut], noise)
 
         def agrees(x: Tensor, second: Tensor, first: Tensor) -> bool:
-            return is_close(second, first, noise=(of_leaves(shaken, [x])[0] - second) * share)
+            noise = (of_leaves(shaken, [x])[0] - second) * share
+            return bool(noise.isfinite().all()) and is_close(second, first, noise=noise)
 
         is_noise = all(map(fits, misfits)) and all(starmap(agrees, unequal))
         if not (is_noise or self._is_never_split(y_bar, bars, A_bars)):
