@@ -233,6 +233,8 @@ def test_transforms():
     close(tangent, (expected[0] * v).sum((2, 3)))
     checkpointed = partial(torch.utils.checkpoint.checkpoint, f, use_reentrant=False)
     close(gradient(checkpointed, A[0], unit(3, 0, 1)), expected[0, 0, 1])
+    with torch.autograd.graph.saved_tensors_hooks(torch.clone, torch.clone):
+        close(gradient(f, A[0], unit(3, 0, 1)), expected[0, 0, 1])
 
 
 @pytest.mark.usefixtures("both_ways")

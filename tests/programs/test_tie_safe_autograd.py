@@ -510,6 +510,24 @@ def test_the_callers_graph_sees_one_pass():
 
 
 @pytest.mark.usefixtures("no_taylor")
+def test_a_checkpoint_keeps_no_graph():
+    vectors, gain = [], torch.tensor(0.5, requires_grad=True)
+
+    @tie_safe
+    def f(A):
+        w, V = eigh(gain * A)
+        vectors.append(weakref.ref(V))
+        return V * w.exp() @ V.T
+
+    run = partial(torch.utils.checkpoint.checkpoint, use_reentrant=False)
+    y = run(lambda A: run(f, A) @ f(A), A := tied().requires_grad_())[0, 1]
+    assert all(V() is None for V in vectors)
+    y.backward()
+    close(A.grad, gradient(lambda A: exp(A)[0, 1], double(A), 1))
+    close(gain.grad, 2 * (A @ exp(A))[0, 1].detach())
+
+
+@pytest.mark.usefixtures("no_taylor")
 def test_backward_frees_the_graph():
     vectors = []
 

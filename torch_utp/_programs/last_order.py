@@ -115,10 +115,11 @@ class _WithDerivative(private.Function):
 
     @staticmethod
     def forward(ctx: Any, linear: Linear, y: Tensor, *inputs: Tensor) -> Tensor:
-        # As part of a saved tensor, the graph behind `linear` is freed when the caller's is.
+        # As part of a saved tensor, the graph behind `linear` is freed when the caller's is, and a
+        # checkpoint drops it and makes it again. Only the storage keeps its identity through that.
         with private.OuterLayers():
             holder = torch.empty(0)
-        vars(holder).update(linear=linear, inputs=inputs)
+        vars(holder.untyped_storage()).update(linear=linear, inputs=inputs)
         save(ctx, holder)
         if not private.transforms_active():
             return y.clone()
@@ -128,7 +129,7 @@ class _WithDerivative(private.Function):
     def backward(ctx: Any, y_bar: Tensor | None) -> tuple[Tensor | None, ...]:
         if y_bar is None:
             return (None,) * len(ctx.needs_input_grad)
-        (holder,) = ctx.saved_tensors
+        holder = ctx.saved_tensors[0].untyped_storage()
         if torch.is_inference_mode_enabled():  # in which the sweeps could record nothing
             with torch.inference_mode(False):
                 return None, None, *holder.linear.pull(y_bar.clone())
@@ -136,7 +137,7 @@ class _WithDerivative(private.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: Any, __: None, *tangents: Tensor | None) -> Tensor:
-        (holder,) = ctx.saved_tensors
+        holder = ctx.saved_tensors[0].untyped_storage()
         dy: Tensor = holder.linear.push(tangents)
         given = [x for x in (*holder.inputs, *tangents) if x is not None]
         if private.count_layers() <= 1 and not private.any_requires_grad(

@@ -423,6 +423,7 @@ TRACED_SVD = _find("ops.aten._linalg_svd.default")
 next_node_number = _find("_C._autograd._get_sequence_nr")
 number_of_node = operator.methodcaller("_sequence_nr")
 function_of = operator.attrgetter("_forward_cls")  # of the node of a custom Function
+_CHECKPOINT = "torch.utils.checkpoint"
 _saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _is_legacy_batched = _find("_C._functorch.is_legacy_batchedtensor")
 _run_backward = _find("_engine_run_backward", "torch.autograd.graph")
@@ -478,6 +479,20 @@ def compiler_is_loaded() -> bool:
 def saving_is_hooked() -> bool:
     """Whether hooks take the tensors that autograd saves, as under a checkpoint."""
     return _saving_hooks(True) is not None
+
+
+@contextlib.contextmanager
+def outside_checkpoints() -> Iterator[None]:
+    """In the block, autograd saves its tensors as it would without the enclosing checkpoints."""
+    left = []
+    while (hooks := _saving_hooks(True)) and getattr(hooks[0], "__module__", "") == _CHECKPOINT:
+        left.append(hooks)
+        torch._C._autograd._pop_saved_tensors_default_hooks()
+    try:
+        yield
+    finally:
+        while left:
+            torch._C._autograd._push_saved_tensors_default_hooks(*left.pop())
 
 
 def is_own_node(node: Any) -> bool:

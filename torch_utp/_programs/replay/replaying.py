@@ -132,7 +132,12 @@ def replay(
         first.tape = Tape(first.graph.bits, rewind) if at_once and not foreign else None
         return _derivatives(run, first, at_once)
 
-    with private.OuterLayers(), torch.set_grad_enabled(True), tie_policy.following(_SMOOTH()):
+    with (
+        private.outside_checkpoints() if private.saving_is_hooked() else nullcontext(),
+        private.OuterLayers(),
+        torch.set_grad_enabled(True),
+        tie_policy.following(_SMOOTH()),
+    ):
         found = _first_fit(attempt, seen, Setting(foreign, sizes)) if is_plain_autograd(0) else None
         if found is None:
             return None
