@@ -28,6 +28,15 @@ def _through_eigh(name: str) -> Callable[..., Any]:
     return function
 
 
+def _through_eig(name: str) -> Callable[..., Any]:
+    def function(xp: Any, A: Any) -> Any:
+        w, V = xp.linalg.eig(A)
+        values = xp.sqrt(w) if name.endswith("sqrtm") else xp.log(w)
+        return xp.linalg.solve(V, V * values[..., None, :], left=False).real
+
+    return function
+
+
 def _polar(xp: Any, A: Any) -> Any:
     Q, s, Vh = xp.linalg.svd(A, full_matrices=False)
     return Q @ Vh, (Vh.mT * s[..., None, :]) @ Vh
@@ -53,10 +62,12 @@ def _scipy() -> Any:
     return jax.scipy.linalg
 
 
+_GENERAL = "general sqrtm", "general logm"
 _POWERS = {"invsqrtm": -0.5, "powm": 0.3}
 # What people write with torch or jax.numpy, where that is not the function of the same name.
 _USUAL: dict[str, Callable[..., Any]] = {
     **{name: _through_eigh(name) for name in ("sqrtm", "invsqrtm", "logm", "powm")},
+    **{name: _through_eig(name) for name in _GENERAL},
     "funm": _through_eigh("logm"),
     "svd_funm": _through_svd(lambda xp, s: xp.tanh(s)),
     "low_rank": _through_svd(lambda xp, s: s, 2),
@@ -76,6 +87,7 @@ _OPTIONS: dict[str, Cell] = {
     "funm": {"f": torch.log},
     "svd_funm": {"f": torch.tanh},
     "low_rank": {"k": 2},
+    **{name: {"hermitian": False} for name in _GENERAL},
 }
 _DEFINITE = ("eigh", "sqrtm", "invsqrtm", "logm", "powm", "funm", "cholesky", "solve_triangular")
 NAMES = (
@@ -98,7 +110,7 @@ class Call:
         return self.title.removeprefix("complex ")
 
     def inputs(self, device: str) -> list[Tensor]:
-        """Gaussian matrices, or covariances of 2 N Gaussian vectors. A system has one column."""
+        """Gaussian matrices, their exponentials, or covariances of 2 N Gaussian vectors."""
         generator, N = torch.Generator().manual_seed(0), self.N
         dtype = torch.float64 if self.name == self.title else torch.complex128
         outer = (self.D,) if self.batch is None else (self.D, self.batch)
@@ -106,11 +118,13 @@ class Call:
         A = randn(*outer, N, 2 * N if self.name in _DEFINITE else N)
         A = A @ A.mH / (2 * N) if self.name in _DEFINITE else A
         A = A / N**0.5 if self.name == "det" else A  # or it would overflow
+        A = (A / (2 * N**0.5)).matrix_exp() if self.name in _GENERAL else A
         operands = [A, randn(*outer, N, 1)] if self.name.startswith("solve") else [A]
         return [X.to(device) for X in operands]
 
     def ours(self, home: Any) -> Callable[..., Any]:
-        return partial(getattr(home, self.name), **_OPTIONS.get(self.name, {}))
+        function = getattr(home, self.name.removeprefix("general "))
+        return partial(function, **_OPTIONS.get(self.name, {}))
 
     def usual(self, xp: Any) -> Callable[..., Any]:
         return (
@@ -238,7 +252,7 @@ def growth_rows(measure: Measure) -> Iterator[Row]:
 
 
 def peer_rows(peer: str, sizes: tuple[int, ...], measure: Measure) -> Iterator[Row]:
-    for title in (*NAMES, "funm", "svd_funm", "low_rank"):
+    for title in (*NAMES, "funm", "svd_funm", "low_rank", *(_GENERAL if peer == "torch" else ())):
         row = {"": title}
         for N in sizes:
             calls = (Call(title, N, _batch(N), backward=both) for both in (False, True))

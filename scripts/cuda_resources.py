@@ -117,7 +117,8 @@ def complaints() -> Iterator[str]:
         is_double, is_complex = turn % 2 == 1, turn % 4 >= 2
         thread = samples.outline(kernel, is_double, 2, 2, 2, 1, is_complex)
         team = samples.outline(kernel, not is_double, 2, 2, 2, 1, not is_complex)
-        cases.append((thread, (1, False, kernel in (Kernel.LU, Kernel.SVD)), 80))
+        if kernel < Kernel.SCHUR:  # the others have one dtype, and no lone threads
+            cases.append((thread, (1, False, kernel in (Kernel.LU, Kernel.SVD)), 80))
         cases.append((team, (2, False, kernel == Kernel.FUNCTION), (75, 90, 120)[turn % 3]))
     cases += [
         (samples.outline(Kernel.QR, False, 9, 70, 20), (1, True, False), 80),

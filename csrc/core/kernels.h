@@ -20,6 +20,8 @@
 #include "functions/exponential.h"
 #include "functions/hermitian.h"
 #include "functions/polar.h"
+#include "functions/principal.h"
+#include "functions/schur.h"
 #include "lu/det.h"
 #include "lu/forward.h"
 #include "matmul/forward.h"
@@ -43,8 +45,9 @@ struct KernelTag<Template, true> {
   using For = OnComplex<Template, Team, T>;
 };
 
-// The kernels from Kernel::kDet on, and all complex ones, need a team whose granule is 1.
-template <bool kComplex = false, class F>
+// The kernels from Kernel::kDet on, and all complex ones, need a team whose granule is 1. Those
+// from Kernel::kSchur on exist only for complex doubles.
+template <bool kComplex = false, class R = double, class F>
 constexpr auto with_kernel(Kernel kernel, F f) {
   switch (kernel) {
     case Kernel::kQr:
@@ -79,6 +82,10 @@ constexpr auto with_kernel(Kernel kernel, F f) {
     case Kernel::kPolarPullback:
       return f(KernelTag<PolarPullback, kComplex>());
     default:
+      if constexpr (kComplex && sizeof(R) == sizeof(double)) {
+        if (kernel == Kernel::kSchur) return f(KernelTag<Schur, true>());
+        if (kernel == Kernel::kPrincipal) return f(KernelTag<Principal, true>());
+      }
       return f(KernelTag<Resolvent, kComplex>());
   }
 }

@@ -113,7 +113,9 @@ bool run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
                Question interrupted) {
   const Shape s = job.shape;
   // Offsets within one item's workspace are ints. No kernel holds more than eight series.
-  const bool has_directions = job.kernel == Kernel::kFunction || job.kernel == Kernel::kExponential;
+  const bool has_directions = job.kernel == Kernel::kFunction ||
+                              job.kernel == Kernel::kExponential ||
+                              job.kernel == Kernel::kPrincipal;
   const double sets = has_directions ? std::ldexp(1, s.K - 1) : 1, parts = 1 + job.is_complex;
   const double entries = (double(s.M) + s.N + 32) * (double(s.N) + s.K + 32) * sets * parts;
   if (8 * (s.D + 1.0) * entries > std::numeric_limits<int>::max()) throw std::bad_alloc();
@@ -123,7 +125,8 @@ bool run_batch(const Job& job, int instruction_set, std::optional<Layout> layout
   const Plan plan = layout ? planner(job, *layout) : choose(job, planner, threads);
 
   // A chunk is some ten microseconds of work or more, which is what waking a thread costs.
-  const double depth = has_directions ? 4 * sets * (s.N + 2.0) : s.K + 2.0;
+  const double depth =
+      has_directions || job.kernel == Kernel::kSchur ? 4 * sets * (s.N + 2.0) : s.K + 2.0;
   const double group_cost = s.D * (s.D + 3.0) * (s.M + 2.0) * (s.N + 2.0) * depth * parts * parts /
                             (plan.group == 1 ? 4 : 1);
   const std::int64_t groups = ceiling(job.batch, plan.group);

@@ -102,7 +102,7 @@ Plan plan_group<R, UTP_GROUP>(const Job& job, Layout layout) {
       return Plan{};
   };
   const Plan found =
-      job.is_complex ? with_kernel<true>(job.kernel, plan) : with_kernel(job.kernel, plan);
+      job.is_complex ? with_kernel<true, R>(job.kernel, plan) : with_kernel(job.kernel, plan);
   return found.run ? found : plan_group<R, (UTP_GROUP + 1) % kGroups>(job, layout);
 }
 

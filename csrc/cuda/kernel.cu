@@ -125,7 +125,7 @@ struct Runner {
 extern "C" __global__ void __launch_bounds__(largest_block(kVariant), kVariant.blocks)
     utp_kernel(const __grid_constant__ Arguments arguments) {
   with_kernel<false>(Kernel(kVariant.kernel), Runner<false>{arguments});
-  with_kernel<true>(Kernel(kVariant.kernel), Runner<true>{arguments});
+  with_kernel<true, UTP_REAL>(Kernel(kVariant.kernel), Runner<true>{arguments});
 }
 
 }  // namespace utp::UTP_TARGET

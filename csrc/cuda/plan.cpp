@@ -75,8 +75,11 @@ Needs needs_of(const Job& job, Pass pass) {
 int scalar_bytes(const Job& job) { return job.is_double ? sizeof(double) : sizeof(float); }
 
 // The largest workspace that one thread takes. Not all of it is live at once. The exponential
-// indexes its own by values, so that lies on the stack, and must fit the cache.
-int lone_bytes(Kernel kernel) { return kernel == Kernel::kExponential ? 512 : 1100; }
+// indexes its own by values, so that lies on the stack, and must fit the cache. The functions of a
+// general matrix are too long to be written out.
+int lone_bytes(Kernel kernel) {
+  return kernel >= Kernel::kSchur ? 0 : kernel == Kernel::kExponential ? 512 : 1100;
+}
 
 // A member for each column, and for each tile of a product. More do nothing for a thin matrix.
 int group_size(Shape s) {

@@ -133,7 +133,7 @@ def test_plans_fit_the_device(gpu, kernel):
                     assert team * teams in (32, 64, 128, 256) and team & (team - 1) == 0
                     assert shared <= limit and (team <= 32 or teams == 1)
                     assert place != host_runner.GLOBAL or D > 4 or N > 17 or device == 1
-                assert plans[0].team == 1 or D > 1 or N > 3
+                assert plans[0].team == 1 or D > 1 or N > 3 or kernel >= Kernel.SCHUR
 
 
 def test_ties_of_every_shape_share_one_compiled_kernel(gpu):

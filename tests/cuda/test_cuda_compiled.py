@@ -9,7 +9,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_utp
 from torch_utp import linalg
-from torch_utp._runtime.backends import cuda
+from torch_utp._runtime.backends import choice, cuda
 
 NAMES = [name for name in linalg.__all__ if name.endswith("_ex") and name != "null_space_ex"]
 
@@ -71,6 +71,22 @@ def test_a_training_step_has_the_eager_results(traced, name):
 
     A = with_failures()
     assert_same(with_gradient(traced(function), A), with_gradient(function, A))
+
+
+def test_general_matrices(traced):
+    """The second call finds that the device has lost its kernels."""
+
+    def function(A):
+        return tuple(torch_utp.logm_ex(A, hermitian=False))
+
+    step, A = traced(function), with_failures()
+    with choice.forced("blocked"):
+        F, info, gradient = with_gradient(function, A)
+    assert info.tolist() == [0, 1, 1, 2]
+    assert_same(with_gradient(step, A), (F, info.where(info != 1, 32), gradient))
+    assert "final_schur.default" in traced.names
+    cuda._withdrawn[A.device] = "a fault"
+    assert_same(with_gradient(step, A)[::2], (F, gradient))
 
 
 def test_options_of_every_kind(traced):

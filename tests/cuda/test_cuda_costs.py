@@ -61,6 +61,18 @@ def test_other_powers_wait_no_more(costs, p, hermitian):
         assert forward[1] == waits >= backward[1]
 
 
+@pytest.mark.parametrize("name", ["sqrtm", "invsqrtm", "logm", "powm"])
+def test_general_matrices_wait_no_more(costs, name):
+    for home, A in (
+        (torch_utp, definite(torch.float32)),
+        (torch_utp.linalg, definite(torch.float32)[0]),
+    ):
+        for call, waits in (name, 1), (f"{name}_ex", 0):
+            options = {"hermitian": False} | ({"p": 20.3} if name == "powm" else {})
+            forward, backward = costs.of(partial(getattr(home, call), **options), A.triu())
+            assert forward[1] == waits >= backward[1] and forward[0] <= 6 and backward[0] <= 10
+
+
 def test_the_null_space_of_a_singular_series_waits_once(gpu):
     A = definite(torch.float32) * torch.tensor([1, 0, 1])
     assert Costs().of(torch_utp.null_space, A)[0][1] == 1

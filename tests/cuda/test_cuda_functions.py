@@ -66,6 +66,23 @@ def test_results_and_gradients_are_those_of_the_blocked_backend(gpu, function, c
         torch.testing.assert_close(X, Y, rtol=0, atol=bound)
 
 
+@pytest.mark.parametrize(
+    ("p", "N", "D", "team"),
+    [(-1.3, 3, 2, "cuda"), (0.5, 5, 1, "cuda-global"), (-0.5, 2, 1, "cuda-warp")],
+)
+def test_general_matrices_give_the_bits_of_the_cpu(gpu, p, N, D, team, monkeypatch):
+    """One item is triangular, and one is so nearly singular that it is examined."""
+    A = torch.randn(D, 3, N, N) / 2
+    A[0] = A[0].matrix_exp()
+    A[0, 1], A[0, 2] = A[0, 1].tril(-1) + torch.eye(N), 1 + 2e-6 * torch.eye(N)
+    found = []
+    for best in cuda.BACKENDS[team], cpu.BACKENDS["baseline-across"]:
+        monkeypatch.setattr(cuda, "BEST", best)
+        found.append(with_gradient(lambda A: torch_utp.powm(A, p, hermitian=False), A))
+    assert len(gpu.module.launches) == 3
+    torch.testing.assert_close(*found, rtol=0, atol=0)
+
+
 AWKWARD = {
     "cholesky": (Kernel.CHOLESKY, 0, "M"),
     "inverse": (Kernel.LU, Form.JUDGED, "-M"),

@@ -1,5 +1,6 @@
 """The principal functions of general matrices: hermitian=False."""
 
+import contextlib
 import functools
 import math
 
@@ -14,6 +15,8 @@ from torch.testing import assert_close
 
 import torch_utp
 from torch_utp import linalg, taylor
+from torch_utp._runtime import passes
+from torch_utp._runtime.backends import choice
 
 POWERS = {"sqrtm": 0.5, "invsqrtm": -0.5, "logm": None, "powm(0.3)": 0.3, "powm(-1.25)": -1.25}
 POWERS |= {"powm(1.5)": 1.5, "powm(3)": 3, "powm(-2)": -2}
@@ -21,6 +24,18 @@ every_function = pytest.mark.parametrize("name", POWERS)
 fractional = pytest.mark.parametrize("name", list(POWERS)[:6])
 every_rule = pytest.mark.parametrize("name", ["sqrtm", "logm", "powm(-1.25)"])
 both_precisions = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+
+
+def in_both_ways(function, A):
+    with choice.forced("blocked"):
+        blocked = function(A)
+    return function(A), blocked
+
+
+@pytest.fixture(params=["kernels", "blocked"])
+def way(request):
+    with choice.forced("blocked") if request.param == "blocked" else contextlib.nullcontext():
+        yield
 
 
 def call(name, A, api=torch_utp):
@@ -35,10 +50,14 @@ def _eig(rows):
     return w, V, V**-1
 
 
-def reference(name, A):
+def power(p, A):
     """By eigenvectors, which exist at the points t > 0 that `coefficients` samples."""
-    (w, V, W), p = _eig(tuple(map(tuple, A.tolist()))), POWERS[name]
+    w, V, W = _eig(tuple(map(tuple, A.tolist())))
     return V * mp.diag([mp.log(x) if p is None else x ** mp.mpf(p) for x in w]) * W
+
+
+def reference(name, A):
+    return power(POWERS[name], A)
 
 
 def jordan(N, value):
@@ -88,7 +107,7 @@ def test_root_of_a_product(dtype):
 
 @both_precisions
 @pytest.mark.parametrize("angle", [0.004, 1e-9, 3.0])
-def test_logarithm_of_a_rotation(dtype, angle):
+def test_logarithm_of_a_rotation(dtype, angle, way):
     def entry(t):
         A = torch.stack([t.cos(), -t.sin(), t.sin(), t.cos()]).view(2, 2)
         return linalg.logm(A, hermitian=False)[1, 0]
@@ -106,14 +125,71 @@ def test_coefficients(base):
     A = torch.randn(3, *A0.shape, dtype=A0.dtype) * (A0 if base == "graded" else 1)
     A[0] = A0
     for name in list(POWERS)[:6]:
-        F = call(name, A)
-        assert F.dtype == A.dtype
-        assert error(F, coefficients(functools.partial(reference, name), A)) < 1e-12
+        expected = coefficients(functools.partial(reference, name), A)
+        for F in in_both_ways(functools.partial(call, name), A):
+            assert F.dtype == A.dtype and error(F, expected) < 1e-12
+
+
+STEEP = {
+    "decaying": lambda: turned(torch.tensor([1, 1e-3, 1e-6]).double().diag() + 1e-3 * jordan(3, 0)),
+    "rotations": lambda: turned(torch.block_diag(rotation(2.8), 1e-6 * rotation(1))),
+    "defective": lambda: turned(torch.block_diag(jordan(3, 1), jordan(1, 1e-6))),
+}
+
+
+@pytest.mark.parametrize("base", STEEP)
+def test_high_powers_of_ill_conditioned_series(base):
+    """The terms of the fraction are up to 1e16, and those of the power are near 1."""
+    A0 = STEEP[base]()
+    A = torch.cat([A0[None], torch.randn(3, *A0.shape, dtype=A0.dtype)])
+    for p, bound in (2.5, 1e-7), (4.3, 1e-11):
+        expected = coefficients(functools.partial(power, p), A)
+        batch = torch.stack([taylor(torch.eye(len(A0)).double(), order=3), A], 1)
+        for F in in_both_ways(functools.partial(torch_utp.powm, p=p, hermitian=False), batch):
+            assert error(F[:, 1], expected) < bound
+
+    def entry(t):
+        return linalg.powm(torch_utp.evaluate(A, t), 4.3, hermitian=False)[0, 1]
+
+    third = grad(grad(grad(entry)))(A.new_zeros(()))
+    assert abs(third - 6 * expected[3, 0, 1]) < 1e-10 * expected[3].abs().max()
+
+
+def test_a_high_power_that_would_lose_its_digits_is_refused():
+    A = taylor(
+        torch.block_diag(rotation(3.14), jordan(1, 1e-6)), torch.ones(3, 3).double(), order=3
+    )
+    with pytest.raises(LinAlgError, match=r"ill-conditioned.*near the negative real axis"):
+        torch_utp.powm(A, 4.3, hermitian=False)
+    expected = coefficients(functools.partial(power, 4.3), A[:2])
+    assert error(torch_utp.powm(A[:2], 4.3, hermitian=False), expected) < 1e-11
+
+
+@pytest.mark.parametrize("p", [0.3, -0.5, 40.25, -1000.5])
+def test_powers_of_every_size_and_scale(p):
+    order = int(min(600, 900 / abs(p)))
+    scales = torch.tensor([2.0**-order, 1, 2.0**order], dtype=torch.float64).view(3, 1, 1)
+    function = functools.partial(linalg.powm, p=p, hermitian=False)
+    for F in in_both_ways(function, scales * rotation(2)):
+        assert error(F, scales**p * rotation(2 * p)) < 2e-15 * (4 + abs(p))
+
+
+def test_the_kernels_take_structured_matrices(monkeypatch):
+    """The usual shift stalls on a cycle. Entries that are zero by structure stay so."""
+    monkeypatch.setattr(passes, "only", lambda *_: pytest.fail("an item took a second pass"))
+    eye, order = torch.eye(5, dtype=torch.float64), torch.tensor([3, 0, 4, 1, 2])
+    triangle = eye * torch.tensor([1, 1e-2, 3, 1, 7]) + torch.randn_like(eye).tril(-1)
+    motion = torch.block_diag(rotation(3), rotation(-1), jordan(1, 1))
+    motion[:4, 4] = 1e6
+    A = torch.stack([eye.roll(1, 0), triangle, triangle[order][:, order], motion, motion.mT])
+    S = linalg.sqrtm(A, hermitian=False)
+    assert error(S @ S, A) < 1e-13 and (torch.linalg.eigvals(S).real > 0).all()
+    assert (S[1:][A[1:] == 0] == 0).all()
 
 
 @every_function
 @both_precisions
-def test_high_orders_at_a_jordan_block(name, dtype):
+def test_high_orders_at_a_jordan_block(name, dtype, way):
     """Entry (0, k) of coefficient d of f(J + t I) is f⁽ᵏ⁺ᵈ⁾ / (k! d!)."""
     p, A = POWERS[name], taylor(jordan(5, 2), torch.eye(5).double(), order=3 if "3)" in name else 8)
     f = mp.taylor(mp.log if p is None else lambda x: x ** mp.mpf(p), 2, 12)
@@ -128,7 +204,7 @@ def test_symmetric_input_agrees_with_the_default(name):
     assert error(call(name, A), FUNCTIONS[name][0](A)) < 1e-12
 
 
-def test_badly_scaled_rows_and_columns():
+def test_badly_scaled_rows_and_columns(way):
     A = scaled(1, -1)
     expected = coefficients(functools.partial(reference, "logm"), A[None])[0]
     assert_close(linalg.logm(A, hermitian=False), expected, atol=0, rtol=1e-12)
@@ -155,7 +231,7 @@ def test_gradcheck(name, D, dtype):
 
 
 @every_rule
-def test_third_order_mixes(name):
+def test_third_order_mixes(name, way):
     A, E = jordan(2, 1) * (1 + 1j), torch.randn(2, 2, dtype=torch.complex128)
     expected = coefficients(functools.partial(reference, name), taylor(A, E, order=3))[3]
     G, t = torch.randn_like(A), torch.zeros((), dtype=torch.float64)
@@ -171,7 +247,7 @@ def test_third_order_mixes(name):
 
 
 @every_function
-def test_batches(name):
+def test_batches(name, way):
     bases = [jordan(3, 1), turned(jordan(3, 1)), 1e20 * scaled(0, 0), torch.eye(3) * math.nan]
     A = torch.randn(2, 4, 3, 3, dtype=torch.float64)
     A[0] = torch.stack(bases)
@@ -223,7 +299,7 @@ def test_compile_and_export():
         (rotation(math.pi), "negative real axis"),
     ],
 )
-def test_no_principal_function(block, cause, dtype):
+def test_no_principal_function(block, cause, dtype, way):
     A = torch.block_diag(block, rotation(3)).to(torch.promote_types(dtype, torch.float64))
     for bad in (A, *(turned(A) for _ in range(10))):
         with pytest.raises(LinAlgError, match=f"sqrtm.*{cause}.*batch item 1"):
@@ -236,6 +312,6 @@ def test_errors_name_the_function(name):
         call(name, -torch.eye(2), linalg)
 
 
-def test_overflow():
+def test_overflow(way):
     with pytest.raises(LinAlgError, match="overflows in batch item 1"):
         linalg.powm(torch.tensor([1, 1e20]).view(2, 1, 1), 2.5, hermitian=False)

@@ -63,6 +63,12 @@ def definite(D, batch, M, N, dtype):
     return (A + A.mH) / 2
 
 
+def sectorial(D, batch, M, N, dtype):
+    """Not normal, with eigenvalues in the right half-plane."""
+    A = general(D, batch, N, N, dtype)
+    return definite(D, batch, N, N, dtype) + (A - A.mH) / 4
+
+
 def diagonal(w, like):
     return torch.diag_embed(w).to(like.dtype)
 
@@ -166,6 +172,16 @@ CASES = {
         lambda A: utp.powm(A, -0.25),
         definite,
         lambda A, F: [(times(power(F, 4), A), eye(A))],
+    ),
+    "general powm 4/3": (
+        lambda A: utp.powm(A, 4 / 3, hermitian=False),
+        sectorial,
+        lambda A, F: [(power(F, 3), power(A, 4))],
+    ),
+    "general invsqrtm": (
+        lambda A: utp.invsqrtm(A, hermitian=False),
+        sectorial,
+        lambda A, S: [(times(S, A, S), eye(A))],
     ),
 }
 TALL = ("qr", "matmul", "svd", "polar")

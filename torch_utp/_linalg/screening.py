@@ -6,7 +6,6 @@ GPU, an eager or compiled call runs once, with its failed items, and masks their
 """
 
 import contextlib
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -55,14 +54,6 @@ _OF_KERNELS = ("cholesky", "inv", "triangular", "logm", "powm", "expm", "polar",
 _OF_IDENTITY = ("cholesky", "powm", "expm")
 
 
-def _defers(screen: str | None, options: Sequence[float], A: Tensor) -> bool:
-    # No kernel takes the logarithm or a fractional power of a general matrix.
-    is_fractional = screen == "powm" and isinstance(p := options[0], numbers.Real) and p % 1
-    if (screen == "logm" or is_fractional) and not options[-1]:
-        return False
-    return screen is not None and can_defer(A)
-
-
 def _not_finite(X: Tensor, axes: int = 2) -> Tensor:
     return (~finite_items(X.detach(), axes)).int() * Status.NOT_FINITE
 
@@ -93,7 +84,7 @@ class Failures(Decision):
     ) -> Tensor:
         given = {"atol": atol, "rtol": rtol}
         named = {name: X[0, ..., 0, 0] for name, X in given.items() if X is not None}
-        if not (defers := _defers(screen, options, A)):
+        if not (defers := can_defer(A)):
             abandon()  # the device may have lost its kernels since the caller asked
         info, before, muted.on = _not_finite(A), muted.on, True
         try:
@@ -138,7 +129,7 @@ def screened(
     """
     is_eager = not torch.compiler.is_compiling()
     is_compiled = not torch.compiler.is_dynamo_compiling() and is_inside()
-    defers = defers and (is_eager or is_compiled) and _defers(screen, options, A)
+    defers = defers and (is_eager or is_compiled) and screen is not None and can_defer(A)
     if defers and is_eager:
         catch_up()
     if screen == "svd" and not defers:

@@ -50,6 +50,8 @@ class Kernel:
     EXPONENTIAL = 13
     POLAR = 14
     POLAR_PULLBACK = 15
+    SCHUR = 16
+    PRINCIPAL = 17
 
 
 class Read:
@@ -78,6 +80,13 @@ class Use:
     FACTORS = 1
     FULL_RANK = 2
     ROTATION = 3
+
+
+class Given:
+    """The precision of the caller's matrices, for the kernels that work only in complex128."""
+
+    DOUBLE = 0
+    SINGLE = 1
 
 
 # The value of rtol that selects the default rule.

@@ -28,6 +28,8 @@ UTP_THRESHOLD(kTieMargin, 0x1p6, 0x1p13)
 UTP_THRESHOLD(kNoiseShare, 0x1p-4, 0x1p-9)
 // The relative error of an exponential is about eps ‖A‖. At this inverse norm it leaves five bits.
 UTP_THRESHOLD(kWorstExponential, 0x1p-18, 0x1p-47)
+// The bits of a double that a general matrix's power may lose in a product, by the given precision.
+UTP_THRESHOLD(kSteepBits, 29, 12)
 // A determinant whose least pivot is this far below the largest is found again, with scaled rows.
 UTP_THRESHOLD(kGradedPivots, 0x1p-17, 0x1p-20)
 // A sum over M rows is off by kLeastRoundings + √M + M / kAlikeRows roundings: errors grow like the

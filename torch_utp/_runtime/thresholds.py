@@ -21,6 +21,7 @@ class Thresholds(NamedTuple):
     tie_margin: float
     noise_share: float
     worst_exponential: float
+    steep_bits: float
     graded_pivots: float
     least_roundings: float
     alike_rows: float

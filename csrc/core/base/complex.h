@@ -121,6 +121,15 @@ struct Divisor {
   UTP_FN S inverse() const { return rest * shrink; }
 };
 
+// The root whose real part is not negative. |z|² must be in range.
+template <class T>
+UTP_FN Complex<T> principal_root(Complex<T> z) {
+  const T zero = all<T>(0), large = root((root(squared(z)) + magnitude(z.re)) * all<T>(0.5));
+  const T small = select(large > zero, z.im / (large + large), zero);
+  const Complex<T> left = {magnitude(small), select(z.im < zero, -large, large)};
+  return select(z.re < zero, left, Complex<T>(large, small));
+}
+
 // re + i im, where a real S has no place for im.
 template <class S>
 UTP_FN S from_parts(Part<S> re, [[maybe_unused]] Part<S> im) {

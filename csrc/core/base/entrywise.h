@@ -36,6 +36,18 @@ UTP_FN Part<T> largest(const Team& team, int D, int m, int n, View<T> X, Part<T>
   return largest(team, n, scratch);
 }
 
+// A bound on the spectral norm that X shares with its adjoint.
+template <class Team, class S, class T = Part<S>>
+UTP_FN T norm_bound(const Team& team, int n, View<S> X, T* scratch) {
+  team.each(n, [&](int i) {
+    T row = all<T>(0), column = row;
+    for (int j = 0; j < n; ++j)
+      row = row + magnitude(X(i, j)), column = column + magnitude(X(j, i));
+    scratch[i] = larger(column, row);
+  });
+  return largest(team, n, scratch);
+}
+
 // Where X[0], ..., X[D-1] hold a NaN or an infinity.
 template <class Team, class T>
 UTP_FN Mask<T> not_finite(const Team& team, int D, int m, int n, View<T> X, Part<T>* scratch) {

@@ -22,7 +22,9 @@ enum class Kernel {
   kFunction,
   kExponential,
   kPolar,
-  kPolarPullback
+  kPolarPullback,
+  kSchur,
+  kPrincipal
 };
 // kHard leaves an item, whose results then mean nothing, to a second pass.
 enum Status {
@@ -37,6 +39,7 @@ enum class Signs { kLapack, kPositive };
 enum class Read { kSymmetricPart, kCheckedSymmetricPart, kLower, kUpper };
 enum Form { kLowerTriangle = 1, kUpperTriangle = 2, kUnitDiagonal = 4, kJudged = 8 };
 enum class Use { kSeries, kFactors, kFullRank, kRotation };
+enum class Given { kDouble, kSingle };
 
 // A tensor of shape (D, batch, rows, columns), with strides in elements and of any sign. A vector
 // is one row. `data` is null for an operand that is left out.
@@ -58,7 +61,7 @@ struct Job {
   Operand operands[8];       // in the order that each kernel lists, results last
   std::int32_t* info;        // (batch), or null
   std::int32_t* determined;  // (batch, N), or null
-  int option;                // Signs, Read, Form or Use
+  int option;                // Signs, Read, Form, Use or Given
   double rtol;               // negative for the default rule; the exponent of a power
   // Strides count real numbers, and the rows of a complex operand are dense. A bit for each operand
   // says that the kernel is to take its transpose, if it is square, or its conjugate.

@@ -37,7 +37,7 @@ struct Exponential {
     const T one = all<T>(1);
     for (int bits = 0; bits < series.sets(); ++bits)
       for (int d = 0; d < D; ++d) series.load(team, io, bits, d, powers[bits * D + d]);
-    const T norm = norm_bound(team);
+    const T norm = norm_bound(team, n, powers, scratch);
     Mask<T> hard = !(norm * all<T>(Thresholds<T>::kWorstExponential) <= one);
     const T reach = select(hard, one, (norm + all<T>(series.order())) * all<T>(2 / kRadius));
     T step = inverse_power(floor_power(larger(reach, one)));
@@ -88,17 +88,6 @@ struct Exponential {
     for (int bits = 0; bits < series.sets(); ++bits)
       for (int d = 0; d < series.D; ++d)
         series.add_term<kFull, true>(team, Z[bits * series.D + d], X, Y, bits, d);
-  }
-
-  // A bound on the spectral norm that the base shares with its adjoint.
-  UTP_FN T norm_bound(const Team& team) const {
-    team.each(series.n, [&](int i) {
-      T row = all<T>(0), column = row;
-      for (int j = 0; j < series.n; ++j)
-        row = row + magnitude(powers(i, j)), column = column + magnitude(powers(j, i));
-      scratch[i] = larger(column, row);
-    });
-    return largest(team, series.n, scratch);
   }
 
   // Z + diag(ones) becomes the square of Y + diag(ones) in these lanes, and equal to it in others.

@@ -133,8 +133,13 @@ def _fractional(function: str, A: Tensor, p: float | None, hermitian: bool) -> T
     """The power p, which is no integer, or the logarithm for None."""
     given, A = A, _matrix(function, A, hermitian)
     if not hermitian:
-        return principal(A, None, *schur(A.detach(), function), p, function)
+        return _principal(A, p, function)
     return fractional(A, p, function, None if given.dtype == A.dtype else given.dtype)
+
+
+@waiting_once
+def _principal(A: Tensor, p: float | None, function: str) -> Tensor:
+    return principal(A, None, *schur(A.detach(), function), p, function)
 
 
 def _identity(A: Tensor) -> Tensor:

@@ -78,7 +78,9 @@ def _power(X: Tensor, w: Tensor, p: float) -> Tensor:
     F = hermitian(F, "U")
     (items,) = cancels(w, p, multiseries.order(X)).nonzero(as_tuple=True)
     if len(items) > 0:
-        F[:, :, items] = steep_power(X[:, :, items], w[items], p)
+        X, w = X[:, :, items], w[items]
+        Y = steep_power(X, w, p, lambda shift: multiseries.inverse(X, w + shift), is_normal=True)
+        F[:, :, items] = multiseries.with_base(Y, w**p)
     return F
 
 

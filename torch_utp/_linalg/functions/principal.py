@@ -6,6 +6,7 @@ solves a triangular Sylvester equation, which divides by sums of roots of eigenv
     log X = 2ᵏ log(I + Y),    I + Y = X^(1/2ᵏ),    Xᵖ = exp(p log X),
 
 with as many roots as make the base of Y small. No step divides by a gap, or needs eigenvectors.
+A power above 2 of an ill-conditioned series takes the quadrature of `steep`.
 """
 
 import math
@@ -18,15 +19,20 @@ from torch import Tensor
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Context
 from ..._runtime.report import refuse
+from ..._runtime.thresholds import thresholds
 from ..._series.extremes import largest, power_of_two
-from . import multiseries
+from . import kernels, multiseries
 from .exponential import exponential, norm_bound
 from .rules import Frechet, directions
+from .steep import room, steep_power
 
 # Up to this norm, log(I + Y) needs this degree, and three more for each order of a term.
 _RADIUS, _DEGREE = 0.25, 27
 # The most rows that are solved in one call.
 _ROWS = 64
+# Nearer to the negative axis the quadrature takes too many nodes. The product may then lose this
+# many bits more than it usually may.
+_LEAST_ROOM, _MORE_BITS = 2**-6, 14
 
 
 def _solve(A: Tensor, B: Tensor, X: Tensor) -> None:
@@ -104,6 +110,40 @@ def _power(X: Tensor, p: float) -> Tensor:
     return exponential(_logarithm(X).mul_(p))
 
 
+def _lost_bits(w: Tensor, p: float, order: int) -> Tensor:
+    """Those that `_power` loses to cancellation, beyond what rounding its input would cost."""
+    whole, fraction = divmod(p, 1)
+    low, high = w.abs().log2().aminmax(dim=-1)
+    excess = min(whole, order - fraction) - min(max(order + 1 - p, 0), 1)
+    return (high - low) * max(excess, 0)
+
+
+def _steep_power(X: Tensor, p: float) -> Tensor:
+    scale = multiseries.diagonal(X).abs().amax(-1)[:, None, None]
+    X = X / scale
+
+    def resolvent(shift: float) -> Tensor:
+        Y = X.clone()
+        multiseries.diagonal(Y).add_(shift)
+        return _inverse(Y)
+
+    half = scale ** (p / 2)
+    return steep_power(X, multiseries.diagonal(X), p, resolvent, is_normal=False) * half * half
+
+
+def _mend(Y: Tensor, X: Tensor, p: float, allowed: float) -> None:
+    """Replace the terms of Y = Xᵖ in the items where a quadrature loses less than the product."""
+    w, order = multiseries.diagonal(X), multiseries.order(X)
+    angle = room(w)
+    own = min(order, p) - (order + 1) * angle.clamp(max=1).log2()
+    better = (_lost_bits(w, p, order) > own.clamp(min=allowed)) & (angle >= _LEAST_ROOM)
+    (items,) = better.nonzero(as_tuple=True)
+    if len(items) > 0:
+        Z = _steep_power(X[:, :, items], p)
+        Z[0, 0] = Y[0, 0, items]
+        Y[:, :, items] = Z
+
+
 class Principal(Frechet):
     """The power p, which is no integer, or the logarithm for None. A[0] = V T W, with W = V⁻¹."""
 
@@ -111,11 +151,27 @@ class Principal(Frechet):
         "principal(Tensor A, Tensor? E, Tensor T, Tensor V, Tensor W, float? p, str function)"
         " -> Tensor"
     )
+    deferrable = True
 
     @classmethod
     def compute(cls, A: Tensor, *args: Any) -> Tensor:
-        E, T, *_, function = args
-        F = super().compute(A, *args)
+        return kernels.principal(cls.blocked, (A, *args), args[-2])
+
+    @classmethod
+    def blocked(cls, A: Tensor, *args: Any) -> Tensor:
+        E, T, *_, p, function = args
+        if p is not None and p > 2 and A.numel() > 0:
+            w, order = T[0].diagonal(0, -2, -1), len(A) - 1 + len(directions(E))
+            lost = _lost_bits(w, p, order) - thresholds(A.dtype).steep_bits
+            refuse(
+                function,
+                (lost > _MORE_BITS) & (room(w) < _LEAST_ROOM),
+                A,
+                "A[0] is ill-conditioned in {where} and has an eigenvalue near the negative real "
+                "axis, so these derivatives of its power would lose most digits. Take a lower "
+                "order, or add a multiple of the identity.",
+            )
+        F = super().blocked(A, *args)
         if E is None and A.numel() > 0:
             refuse(
                 function,
@@ -149,7 +205,10 @@ class Principal(Frechet):
             multiseries.diagonal(Y).copy_(w.log())
         else:
             half = scale ** (p / 2)
-            Y = _power(X.div_(scale), p).mul_(half).mul_(half)
+            Y = _power(X.div_(scale), p)
+            if p > 2:
+                _mend(Y, X, p, thresholds(A.dtype).steep_bits)
+            Y.mul_(half).mul_(half)
         Y = V @ Y[-1] @ W
         F.copy_(Y if F.is_complex() else Y.real)
 

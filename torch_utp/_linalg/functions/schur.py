@@ -1,8 +1,9 @@
 """The Schur decomposition of coefficient 0, as a hint for the functions of a general matrix.
 
-Torch has none, so it is built from `eig`. Orthonormalizing the eigenvectors makes the matrix
-triangular as far as they are independent. From the first column in which that fails, the trailing
-block is treated again. One eigenvector always exists, so a Jordan block only takes more passes.
+Torch has none, so for what the kernel leaves it is built from `eig`. Orthonormalizing the
+eigenvectors makes the matrix triangular as far as they are independent. From the first column in
+which that fails, the trailing block is treated again. One eigenvector always exists, so a Jordan
+block only takes more passes.
 
 The work is in complex128, on a matrix that a diagonal similarity has balanced.
 """
@@ -12,12 +13,16 @@ import math
 import torch
 from torch import Tensor
 
+from ..._runtime.backends.choice import compiled_for
 from ..._runtime.batches import flat
+from ..._runtime.codes import Kernel
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
+from ..._runtime.passes import first_pass, second_pass
 from ..._runtime.report import refuse
 from ..._series.extremes import largest, power_of_two, spoil
 from .exponential import norm_bound
+from .kernels import given
 
 _EPS = torch.finfo(torch.float64).eps
 # How many eigenvalues near the negative axis are examined, and the most sweeps of balancing.
@@ -78,10 +83,45 @@ def _on_the_axis(A: Tensor, w: Tensor, noise: float) -> Tensor:
     return failed
 
 
+def _blocked(A: Tensor, function: str) -> tuple[Tensor, ...]:
+    results = Schur.fake(A)
+    if A.numel() == 0:
+        return results
+    B, N = flat(A[:1])[0].to(torch.promote_types(A.dtype, torch.float64)), A.shape[-1]
+    bad = ~largest(B).isfinite()
+    B = torch.where(bad[:, None, None], torch.eye(N, device=A.device), B)
+    d = _balance(B).unsqueeze(-1)
+    B = B * (d.mT / d)
+    scale = power_of_two(largest(B))[:, None, None]
+    B = B / scale
+    T, Q = _triangularize(B)
+    w, noise = T.diagonal(0, -2, -1), math.sqrt(N) * torch.finfo(A.dtype).eps
+    refuse(
+        function,
+        singular := (w == 0).any(-1) | _may_have(B, w.real.new_zeros(len(w)), noise),
+        A,
+        "A[0] is singular to working precision in {where}, so the principal function does not "
+        "exist. Add a multiple of the identity, or use float64 if it is only ill-conditioned.",
+    )
+    refuse(
+        function,
+        negative := _on_the_axis(B, w, 4 * noise),
+        A,
+        "A[0] has an eigenvalue on the negative real axis, to working precision, in {where}, "
+        "so the principal function does not exist. Add a multiple of the identity, or choose "
+        "a branch by multiplying A with a complex phase.",
+    )
+    # A deferred call goes on with the items that were refused.
+    for result, X in zip(results, (T * scale, d * Q, Q.mH / d.mT), strict=True):
+        spoil(bad | singular | negative, flat(result).copy_(X))
+    return results
+
+
 class Schur(Decision):
     """T, V and W = V⁻¹, each with one coefficient, if A[0] = V T W has a principal logarithm."""
 
     schema = "schur(Tensor A, str function) -> (Tensor, Tensor, Tensor)"
+    deferrable = True
     batch_axes = (1, 1, 1)
 
     @staticmethod
@@ -90,35 +130,11 @@ class Schur(Decision):
 
     @staticmethod
     def compute(A: Tensor, function: str) -> tuple[Tensor, ...]:
+        if (backend := compiled_for("general", A := A[:1])) is None:
+            return _blocked(A, function)
         results = Schur.fake(A)
-        if A.numel() == 0:
-            return results
-        B, N = flat(A[:1])[0].to(torch.promote_types(A.dtype, torch.float64)), A.shape[-1]
-        bad = ~largest(B).isfinite()
-        B = torch.where(bad[:, None, None], torch.eye(N, device=A.device), B)
-        d = _balance(B).unsqueeze(-1)
-        B = B * (d.mT / d)
-        scale = power_of_two(largest(B))[:, None, None]
-        B = B / scale
-        T, Q = _triangularize(B)
-        w, noise = T.diagonal(0, -2, -1), math.sqrt(N) * torch.finfo(A.dtype).eps
-        refuse(
-            function,
-            (w == 0).any(-1) | _may_have(B, w.real.new_zeros(len(w)), noise),
-            A,
-            "A[0] is singular to working precision in {where}, so the principal function does not "
-            "exist. Add a multiple of the identity, or use float64 if it is only ill-conditioned.",
-        )
-        refuse(
-            function,
-            _on_the_axis(B, w, 4 * noise),
-            A,
-            "A[0] has an eigenvalue on the negative real axis, to working precision, in {where}, "
-            "so the principal function does not exist. Add a multiple of the identity, or choose "
-            "a branch by multiplying A with a complex phase.",
-        )
-        for result, X in zip(results, (T * scale, d * Q, Q.mH / d.mT), strict=True):
-            spoil(bad, flat(result).copy_(X))
+        info = first_pass(backend, Kernel.SCHUR, (A.to(torch.complex128), *results), given(A))
+        second_pass(info, _blocked, (A, function), results)
         return results
 
 

@@ -33,6 +33,8 @@ _INPUTS = {
     Kernel.EXPONENTIAL: "DNN ENN",
     Kernel.POLAR: "DMN 1MN 1N 1NN",
     Kernel.POLAR_PULLBACK: "DMN DNN 1N 1NN DMN DNN",
+    Kernel.SCHUR: "DNN",
+    Kernel.PRINCIPAL: "DNN ENN 1NN 1NN 1NN",
 }
 AXES = {kernel: text.split() for kernel, text in _INPUTS.items()}
 
@@ -42,6 +44,8 @@ def _require(kernel: int, operands: Sequence[Any], shape: torch.Size, K: int) ->
     expected, M, N = AXES[kernel], shape[-2], shape[-1]
     if M != N and kernel != Kernel.MATMUL and (M < N or expected[0] == "DNN"):
         raise ValueError(f"torch_utp: this kernel cannot take matrices of shape {(M, N)}.")
+    if kernel >= Kernel.SCHUR and operands[0].dtype != torch.complex128:
+        raise ValueError(f"torch_utp: this kernel takes only complex128, not {operands[0].dtype}.")
     if len(expected) == 1:
         return
     like, sizes = (

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..codes import DEFAULT_RTOL, Form, Kernel, Status, Use
+from ..codes import DEFAULT_RTOL, Form, Given, Kernel, Status, Use
 from .compiled import AXES, Job
 
 Launch = Callable[[Job, Tensor], None]
@@ -33,7 +33,10 @@ _RESULTS = {
     Kernel.EXPONENTIAL: "DNN",
     Kernel.POLAR: "DMN DNN",
     Kernel.POLAR_PULLBACK: "DMN",
+    Kernel.SCHUR: "1NN 1NN 1NN",
+    Kernel.PRINCIPAL: "DNN",
 }
+_WITH_DIRECTIONS = Kernel.FUNCTION, Kernel.EXPONENTIAL, Kernel.PRINCIPAL
 NAMES = {code: name.lower() for name, code in vars(Kernel).items() if name.isupper()}
 _COMPARED = 8  # coefficients; rounding errors grow with each
 _ULPS = 2**14
@@ -43,11 +46,14 @@ def outline(
     kernel: int, is_double: bool, D: int, M: int, N: int, batch: int = 1, is_complex: bool = False
 ) -> Job:
     """A usual job of that kernel without any memory, to plan for or to `run`."""
-    absent = {Kernel.LU: (3, 4), Kernel.DET: (1,), Kernel.FUNCTION: (1,), Kernel.EXPONENTIAL: (1,)}
+    if kernel >= Kernel.SCHUR:
+        is_double = is_complex = True
+    absent = {Kernel.LU: (3, 4), **dict.fromkeys((Kernel.DET, *_WITH_DIRECTIONS), (1,))}
     count = len(AXES[kernel]) + len(_RESULTS[kernel].split())
     operands = [None if k in absent.get(kernel, ()) else (8, 0, 0, 0, 0) for k in range(count)]
-    K = 1 if kernel in (Kernel.FUNCTION, Kernel.EXPONENTIAL) else N
+    K = 1 if kernel in _WITH_DIRECTIONS else N
     options = {Kernel.LU: (Form.JUDGED, 0.0), Kernel.FUNCTION: (Use.FACTORS, 0.0)}
+    options[Kernel.PRINCIPAL] = Given.DOUBLE, 0.0
     job = (
         kernel,
         is_double,
@@ -122,6 +128,9 @@ def run(job: Job, launch: Launch, device: torch.device, batch: int) -> list[Tens
             X[..., ::2].hypot(X[..., 1::2]) if is_complex else X
             for X, is_complex in zip(results, layouts, strict=True)
         ]
+    if kernel == Kernel.SCHUR:  # and this one also the order of its eigenvalues
+        T, V, W = (torch.complex(X[..., ::2], X[..., 1::2]) for X in results[1:])
+        results[1:] = (torch.view_as_real(X).flatten(-2) for X in (V @ T.triu() @ W, V @ W))
     return [counts[0].cpu(), counts[1].cpu(), *results]
 
 
