@@ -198,6 +198,13 @@ def test_high_orders_at_a_jordan_block(name, dtype, way):
     assert error(actual, A.new_tensor(rows)) < 500 * torch.finfo(dtype).eps
 
 
+def test_a_long_series_that_starts_at_the_identity(way):
+    """Its base needs no root, but the powers of its terms cancel. It is 1 / (1 + t)."""
+    d = torch.arange(48, dtype=torch.float64)
+    L = torch_utp.logm(((-1) ** d).view(-1, 1, 1), hermitian=False)
+    assert_close(L[1:, 0, 0], (-1) ** d[1:] / d[1:], atol=0, rtol=1e-13)
+
+
 @every_function
 def test_symmetric_input_agrees_with_the_default(name):
     A = with_spectrum([1e-2, 1, 1], 3, torch.complex128)

@@ -26,7 +26,7 @@ from .exponential import exponential, norm_bound
 from .rules import Frechet, directions
 from .steep import room, steep_power
 
-# Up to this norm, log(I + Y) needs this degree, and three more for each order of a term.
+# Up to this norm, log(I + Y) needs this degree.
 _RADIUS, _DEGREE = 0.25, 27
 # The most rows that are solved in one call.
 _ROWS = 64
@@ -86,16 +86,17 @@ def _inverse(X: Tensor) -> Tensor:
 def _logarithm(X: Tensor) -> Tensor:
     X, logs = X.clone(), multiseries.diagonal(X).log()
     eye, factors = torch.eye(X.shape[-1], device=X.device), logs.real.new_ones(len(logs), 1)
+    # The terms of order d act like a base whose logarithm is larger by about log d.
+    more = math.log2(multiseries.order(X) + 1)
     while True:
-        distance = norm_bound(X[0, 0] - eye)
+        distance = norm_bound(X[0, 0] - eye) + more / factors[:, 0]
         (items,) = ((distance > _RADIUS) & distance.isfinite()).nonzero(as_tuple=True)
         if len(items) == 0:
             break
         X[:, :, items] = _root(X[:, :, items])
         factors[items] *= 2
     multiseries.diagonal(X).copy_((logs / factors).expm1())
-    degree = _DEGREE + 3 * multiseries.order(X)
-    L = multiseries.polynomial(X, [(-1) ** j / (j + 1) for j in range(degree)])
+    L = multiseries.polynomial(X, [(-1) ** j / (j + 1) for j in range(_DEGREE)])
     multiseries.diagonal(L.mul_(factors.unsqueeze(-1))).copy_(logs)
     return L
 
