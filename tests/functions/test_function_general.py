@@ -148,6 +148,11 @@ def test_high_powers_of_ill_conditioned_series(base):
         for F in in_both_ways(functools.partial(torch_utp.powm, p=p, hermitian=False), batch):
             assert error(F[:, 1], expected) < bound
 
+
+def test_autograd_through_a_high_power_of_an_ill_conditioned_matrix():
+    A = taylor(STEEP["decaying"](), torch.randn(3, 3, dtype=torch.float64), order=3)
+    expected = coefficients(functools.partial(power, 4.3), A)
+
     def entry(t):
         return linalg.powm(torch_utp.evaluate(A, t), 4.3, hermitian=False)[0, 1]
 
@@ -217,9 +222,9 @@ def test_badly_scaled_rows_and_columns(way):
     assert_close(linalg.logm(A, hermitian=False), expected, atol=0, rtol=1e-12)
 
 
+@pytest.mark.parametrize("N", [17, 64, 140])
 @pytest.mark.parametrize("defective", [False, True])
-def test_a_large_matrix(defective):
-    N = 140
+def test_a_large_matrix(defective, N):
     S = turned(jordan(N, 3)) if defective else 2 * torch.eye(N) + torch.randn(N, N).double() / 12
     E = torch.randn_like(S)
     assert error(call("sqrtm", taylor(S @ S, S @ E + E @ S)), taylor(S, E)) < 1e-12

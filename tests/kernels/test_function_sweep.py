@@ -184,6 +184,7 @@ CASES = {
         lambda A, S: [(times(S, A, S), eye(A))],
     ),
 }
+GENERAL = tuple(name for name in CASES if name.startswith("general"))
 TALL = ("qr", "matmul", "svd", "polar")
 
 
@@ -197,13 +198,15 @@ def names_for(field, backend=""):
     if backend.endswith("within"):
         return ["cholesky", "inv", "solve", "solve_triangular", "det", "slogdet"]
     left_out = ("nearest_rotation",) if field.is_complex else ("qr", "eigh", "matmul")
+    if field not in (torch.float32, torch.complex128):  # these have one kernel for all fields
+        left_out += GENERAL
     return [name for name in CASES if name not in left_out]
 
 
 def shapes_for(name):
-    return [(D, batch, N, N) for N, D, batch in SIZES] + [(3, 5, 4, 2), (2, 2, 35, 3)] * (
-        name in TALL
-    )
+    sizes = SIZES[:-1] if name in GENERAL else SIZES  # which are slow under the sanitizers
+    tall = [(3, 5, 4, 2), (2, 2, 35, 3)] if name in TALL else []
+    return [(D, batch, N, N) for N, D, batch in sizes] + tall
 
 
 def test_equations(compiled, field, one_pass):

@@ -93,8 +93,7 @@ struct Principal {
   }
 
   // Brings all terms into the Schur basis, and divides them by the power of two that it returns.
-  // That brings the nearest eigenvalue to about 1, and so nothing later cancels or leaves the
-  // range.
+  // The eigenvalues move towards 1 but not past it, so undoing that neither cancels nor overflows.
   template <class Io>
   UTP_FN T load(const Team& team, const Io& io, const Job& job, Mask<T>& hard) const {
     io.load(kT, 0, n, n, X);

@@ -67,7 +67,7 @@ struct Schur {
  private:
   // Makes each row about as large as its column, by powers of two.
   UTP_FN void balance(const Team& team, View<S> A) const {
-    const T zero = all<T>(0), whole = all<T>(1.5 / kEps);
+    const T zero = all<T>(0), rounder = all<T>(1.5 / kEps);
     team.each(n, [&](int i) { factors[i] = all<T>(1); });
     for (int sweeps = 0; sweeps < kMostSweeps; ++sweeps) {
       team.each(n, [&](int i) {
@@ -76,7 +76,7 @@ struct Schur {
           row = row + magnitude(A(i, j)), column = column + magnitude(A(j, i));
         // All rows move at once, so each goes half of the way, rounded towards zero.
         const T order = binary_order(row) - binary_order(column);
-        const T step = madd(magnitude(order), all<T>(0.25), all<T>(-0.5)) + whole - whole;
+        const T step = madd(magnitude(order), all<T>(0.25), all<T>(-0.5)) + rounder - rounder;
         const Mask<T> moves = smaller(row, column) > zero && is_finite(row + column);
         scratch[i] = select(moves, select(order < zero, -step, step), zero);
       });

@@ -48,8 +48,7 @@ struct Triangular {
     }
   }
 
-  // X = √X in these lanes. With R the root of the base, each term solves R Z + Z R = X_i − Σ X_a
-  // X_b.
+  // X = √X in these lanes. Each later term Z of the root R solves R_0 Z + Z R_0 = X_i − Σ R_a R_b.
   UTP_FN void take_root(const Team& team, View<S> X, Mask<T> lanes) const {
     team.each(n, [&](int i) { X(i, i) = select(lanes, principal_root(X(i, i)), X(i, i)); });
     each_upper(team, n, [&](int i, int j) { H(i, j) = H(j, i) = reciprocal(X(i, i) + X(j, j)); });

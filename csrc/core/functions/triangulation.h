@@ -12,7 +12,8 @@ template <class Team, class S>
 struct Triangulation {
   using T = Part<S>;
   static constexpr Real<T> kEps = Format<T>::kEps, kLeast = Format<T>::kTiny / kEps;
-  static constexpr int kMostSweeps = 30, kPatience = 10;  // for each eigenvalue
+  // Sweeps for each eigenvalue: the most, and those after which another shift is tried.
+  static constexpr int kMostSweeps = 30, kPatience = 10;
 
   int n;
   View<S> X, Q;
