@@ -12,7 +12,7 @@ import torch
 ROOT = Path(__file__).parents[2]
 SCRIPTS = sorted(ROOT.glob("examples/[a-z]*.py"))
 PRINTS = {
-    "eigenvalues": r"t\^1 +1\.0{11}\d+ +(5\.0{11}|4\.9{11})",
+    "eigenvalues": r"t\^1 +(1\.0{11}|0\.9{11})\d+ +(5\.0{11}|4\.9{11})",
     "covariance": r"1 +complex step +\S+ +\S+e-1[456]",
     "dae_index": r"hidden_chain +\[3, 3, 3, 3, 4\] +4 +3",
     "perturbation": r"916731/256",

@@ -24,11 +24,19 @@ def constant(X0, D):
     return torch.stack([X0] + [torch.zeros_like(X0)] * (D - 1))
 
 
+def _times(X, Y):
+    """On AMD, MKL adds a long sum in one chain, whose error would exceed that of the result."""
+    if X.shape[-1] <= 1024:
+        return X @ Y
+    half = X.shape[-1] // 2
+    return _times(X[..., :half], Y[..., :half, :]) + _times(X[..., half:], Y[..., half:, :])
+
+
 def convolve(*factors):
     """The product of matrix polynomials, by its definition."""
     X, *rest = (factor.double() for factor in factors)
     for Y in rest:
-        X = torch.stack([(X[: d + 1] @ Y[: d + 1].flip(0)).sum(0) for d in range(len(X))])
+        X = torch.stack([_times(X[: d + 1], Y[: d + 1].flip(0)).sum(0) for d in range(len(X))])
     return X
 
 
