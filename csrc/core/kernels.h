@@ -27,6 +27,7 @@
 #include "matmul/forward.h"
 #include "qr/forward.h"
 #include "qr/pullback.h"
+#include "rank/pivoting.h"
 #include "svd/forward.h"
 #include "svd/pullback.h"
 
@@ -81,6 +82,8 @@ constexpr auto with_kernel(Kernel kernel, F f) {
       return f(KernelTag<Polar, kComplex>());
     case Kernel::kPolarPullback:
       return f(KernelTag<PolarPullback, kComplex>());
+    case Kernel::kPivoting:
+      return f(KernelTag<Pivoting, kComplex>());
     default:
       if constexpr (kComplex && sizeof(R) == sizeof(double)) {
         if (kernel == Kernel::kSchur) return f(KernelTag<Schur, true>());

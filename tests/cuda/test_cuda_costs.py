@@ -73,6 +73,13 @@ def test_general_matrices_wait_no_more(costs, name):
             assert forward[1] == waits >= backward[1] and forward[0] <= 6 and backward[0] <= 10
 
 
+@pytest.mark.parametrize("name", ["qr_pivoted", "null_space"])
+def test_pivoting_takes_no_more_launches_for_more_columns(costs, name):
+    function = getattr(torch_utp.linalg, name)
+    small, large = (costs.of(function, torch.randn(2, N - 1, N)) for N in (4, 40))
+    assert small == large
+
+
 def test_the_null_space_of_a_singular_series_waits_once(gpu):
     A = definite(torch.float32) * torch.tensor([1, 0, 1])
     assert Costs().of(torch_utp.null_space, A)[0][1] == 1

@@ -83,6 +83,22 @@ def test_general_matrices_give_the_bits_of_the_cpu(gpu, p, N, D, team, monkeypat
     torch.testing.assert_close(*found, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize(
+    ("M", "N", "team"), [(3, 3, "cuda"), (2, 5, "cuda"), (9, 4, "cuda-warp"), (4, 7, "cuda-global")]
+)
+def test_pivots_are_those_of_the_cpu(gpu, M, N, team, dtype, monkeypatch):
+    """Items have full rank, rank 1 and rank 0, or are not finite."""
+    A = torch.randn(1, 4, M, N, dtype=dtype.to_complex() if M == 4 else dtype)
+    A[0, 1], A[0, 2], A[0, 3, 0, 0] = A[0, 1, :, :1] * A[0, 1, :1], 0, torch.inf
+    found = []
+    for best in cuda.BACKENDS[team], cpu.BACKENDS["baseline-across"]:
+        monkeypatch.setattr(cuda, "BEST", best)
+        found.append(torch_utp.qr_pivoted(A))
+    assert gpu.module.launches[0][0][0] == Kernel.PIVOTING
+    assert found[0].rank[:3].tolist() == [min(M, N), 1, 0]
+    torch.testing.assert_close(*found, rtol=0, atol=0, equal_nan=True)
+
+
 AWKWARD = {
     "cholesky": (Kernel.CHOLESKY, 0, "M"),
     "inverse": (Kernel.LU, Form.JUDGED, "-M"),
@@ -125,6 +141,7 @@ def test_rare_paths_beside_common_ones_give_the_bits_of_the_cpu(gpu, case, dtype
 def test_each_kernel_passes_its_first_check(gpu, kernel, is_complex):
     job, here = samples.outline(kernel, False, 2, 3, 3, is_complex=is_complex), torch.device("cpu")
     # Python asks for no final launch of these.
-    final = kernel > Kernel.MATMUL and kernel not in (Kernel.CHOLESKY_PULLBACK, Kernel.DET)
+    never = Kernel.CHOLESKY_PULLBACK, Kernel.DET, Kernel.PIVOTING
+    final = kernel > Kernel.MATMUL and kernel not in never
     backend = cuda.BEST.final if final else cuda.BEST
     assert agree(job, backend.launch, here, cpu.BEST.launch) and gpu.module.launches

@@ -50,8 +50,9 @@ class Kernel:
     EXPONENTIAL = 13
     POLAR = 14
     POLAR_PULLBACK = 15
-    SCHUR = 16
-    PRINCIPAL = 17
+    PIVOTING = 16
+    SCHUR = 17
+    PRINCIPAL = 18
 
 
 class Read:

@@ -5,6 +5,9 @@
 UTP_THRESHOLD(kAsymmetry, 0x1p-13, 0x1p-32)
 // Entries within this share of the largest count as the largest, when a sign or pivot is chosen.
 UTP_THRESHOLD(kLeadingSlack, 0x1p-15, 0x1p-35)
+// A free choice takes the first candidate that is this good, relative to the best. The share is no
+// simple fraction, so that rounding does not decide among the equal sizes of a simple matrix.
+UTP_THRESHOLD(kGoodEnough, 0.61, 0.61)
 // The relative gap up to which a tie is considered, and which ties later coefficients. Dividing by
 // a gap g leaves errors near (eps/g)², and ignoring it errors near g. They meet at eps^(2/3).
 UTP_THRESHOLD(kNearRtol, 0x1p-15, 0x1p-35)

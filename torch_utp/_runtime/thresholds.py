@@ -11,6 +11,7 @@ import torch
 class Thresholds(NamedTuple):
     asymmetry: float
     leading_slack: float
+    good_enough: float
     near_rtol: float
     tie_roundings: float
     resolved_widths: float

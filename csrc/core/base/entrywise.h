@@ -110,6 +110,14 @@ UTP_FN void take_adjoint(const Team& team, int n, View<T> X) {
   });
 }
 
+// The entry of column j in the row that each lane names.
+template <class S>
+UTP_FN S entry_in(Part<S> row, int n, View<S> X, int j) {
+  S entry = X(0, j);
+  for (int i = 1; i < n; ++i) entry = select(row == all<Part<S>>(i), X(i, j), entry);
+  return entry;
+}
+
 template <class Lanes, class T>
 UTP_FN void exchange_where(Lanes lanes, T& a, T& b) {
   const T old = a;

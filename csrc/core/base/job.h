@@ -23,6 +23,7 @@ enum class Kernel {
   kExponential,
   kPolar,
   kPolarPullback,
+  kPivoting,
   kSchur,
   kPrincipal
 };
@@ -62,7 +63,7 @@ struct Job {
   std::int32_t* info;        // (batch), or null
   std::int32_t* determined;  // (batch, N), or null
   int option;                // Signs, Read, Form, Use or Given
-  double rtol;               // negative for the default rule; the exponent of a power
+  double rtol;               // negative for the default rule; the exponent of a power; a share
   // Strides count real numbers, and the rows of a complex operand are dense. A bit for each operand
   // says that the kernel is to take its transpose, if it is square, or its conjugate.
   bool is_complex;

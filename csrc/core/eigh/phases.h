@@ -16,13 +16,6 @@ UTP_FN T leading_row(int n, View<Complex<T>> V, int j) {
   return row;
 }
 
-template <class T>
-UTP_FN Complex<T> entry_in(T row, int n, View<Complex<T>> V, int j) {
-  Complex<T> entry = V(0, j);
-  for (int i = 1; i < n; ++i) entry = select(row == all<T>(i), V(i, j), entry);
-  return entry;
-}
-
 // Multiplies each column by a series φ of modulus 1. `scratch` has two rows for each coefficient.
 template <class Team, class T>
 UTP_FN void pin_phases(const Team& team, int D, int n, View<Complex<T>> V,

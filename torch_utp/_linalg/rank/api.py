@@ -18,7 +18,7 @@ from ..qr.rank_check import checked, tolerance
 from ..qr.triangular import upper_inverse
 from ..svd.api import svdvals
 from .pseudoinverse import Tolerance, decompose
-from .rules import GOOD_ENOUGH, column_space, columns_at, leading_columns
+from .rules import column_space, columns_at, leading_columns
 
 
 @waiting_once
@@ -64,7 +64,7 @@ def null_space(A: Tensor, *, atol: Tolerance = None, rtol: Tolerance = None) -> 
     projector = identity_like(A) - product(Z, Z.mH)
     # A projector that is not zero has a column of norm 1/√N or more.
     atol, rtol = 0.5 * (A.shape[-1] + 1) ** -0.5, tolerance("null_space", "rtol", 0.0, A)
-    Q, _, _, kept = column_space(projector, rtol, atol, GOOD_ENOUGH, True)
+    Q, _, _, kept = column_space(projector, rtol, atol, thresholds(A.dtype).good_enough, True)
     kept = kept & projector[:1, ..., :1, :].isfinite()
     return columns_at(Q * kept, leading_columns(kept))
 

@@ -10,6 +10,7 @@ singular vectors, which keeps both QR decompositions regular and leaves their fi
 import torch
 from torch import Tensor
 
+from ..._runtime.dispatch import is_bare
 from ..._series.arithmetic import with_value
 from ..matmul.rules import product
 from ..qr.api import qr_ex
@@ -50,7 +51,8 @@ def decompose(
     U, s, V, _ = svd_rules.svd(A0.mH if M < N else A0, 0.0)
     U, s, V = (V, s.unsqueeze(-2), U) if M < N else (U, s.unsqueeze(-2), V)
     kept = ~(s <= torch.maximum(atol, rtol * s[..., :1]))
-    basis = _following(A[:1] - A0, U, s, V, kept).expand(A.shape[0], *V.shape[1:])
+    basis = V if is_bare(A) else _following(A[:1] - A0, U, s, V, kept)
+    basis = basis.expand(A.shape[0], *V.shape[1:])
     s = s.where(kept, 1)
     Q, _ = _factor(product(A[None], basis[None])[0], kept, U * s)
     Z, T = _factor(product(A.mH, Q), kept, V * s)

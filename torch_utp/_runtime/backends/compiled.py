@@ -33,6 +33,7 @@ _INPUTS = {
     Kernel.EXPONENTIAL: "DNN ENN",
     Kernel.POLAR: "DMN 1MN 1N 1NN",
     Kernel.POLAR_PULLBACK: "DMN DNN 1N 1NN DMN DNN",
+    Kernel.PIVOTING: "DMN 11 11",
     Kernel.SCHUR: "DNN",
     Kernel.PRINCIPAL: "DNN ENN 1NN 1NN 1NN",
 }
@@ -42,7 +43,8 @@ AXES = {kernel: text.split() for kernel, text in _INPUTS.items()}
 def _require(kernel: int, operands: Sequence[Any], shape: torch.Size, K: int) -> None:
     """The kernels trust their arguments, so this is the last line of defence."""
     expected, M, N = AXES[kernel], shape[-2], shape[-1]
-    if M != N and kernel != Kernel.MATMUL and (M < N or expected[0] == "DNN"):
+    takes_wide = kernel in (Kernel.MATMUL, Kernel.PIVOTING)
+    if M != N and not takes_wide and (M < N or expected[0] == "DNN"):
         raise ValueError(f"torch_utp: this kernel cannot take matrices of shape {(M, N)}.")
     if kernel >= Kernel.SCHUR and operands[0].dtype != torch.complex128:
         raise ValueError(f"torch_utp: this kernel takes only complex128, not {operands[0].dtype}.")
@@ -59,7 +61,7 @@ def _require(kernel: int, operands: Sequence[Any], shape: torch.Size, K: int) ->
         if len(axes) == 3:
             wanted, dtype = (sizes[axes[0]], *batch, sizes[axes[1]], sizes[axes[2]]), entries
         else:
-            wanted, dtype = (sizes[axes[0]], *batch, N), entries.to_real()
+            wanted, dtype = (sizes[axes[0]], *batch, sizes[axes[1]]), entries.to_real()
         if X.shape != wanted or X.dtype != dtype or X.device != device:
             raise ValueError(
                 f"torch_utp: expected a {dtype} tensor of shape {wanted} on {device}, got "

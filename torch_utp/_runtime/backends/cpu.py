@@ -112,6 +112,9 @@ def suits(kernel: str, A: Tensor, K: int) -> bool:
     if kernel == "general":  # whose blocked code is slow
         most = 64 if math.prod(shape[1:-2]) < 8 else 128
         return most >= N and shape[0] * N * N <= 2**16
+    if kernel == "pivoting":  # likewise
+        most = 2**14 if math.prod(shape[1:-2]) < 8 else 2**16
+        return N <= 4096 and most >= M * N
     if A.is_complex() or kernel in _ONLY_ACROSS:
         # Each lane of a register takes a matrix, so a lone one wastes time and workspace.
         columns, batch = max(N, K), math.prod(shape[1:-2])

@@ -33,6 +33,7 @@ _RESULTS = {
     Kernel.EXPONENTIAL: "DNN",
     Kernel.POLAR: "DMN DNN",
     Kernel.POLAR_PULLBACK: "DMN",
+    Kernel.PIVOTING: "1N 1K 1K",
     Kernel.SCHUR: "1NN 1NN 1NN",
     Kernel.PRINCIPAL: "DNN",
 }
@@ -51,9 +52,9 @@ def outline(
     absent = {Kernel.LU: (3, 4), **dict.fromkeys((Kernel.DET, *_WITH_DIRECTIONS), (1,))}
     count = len(AXES[kernel]) + len(_RESULTS[kernel].split())
     operands = [None if k in absent.get(kernel, ()) else (8, 0, 0, 0, 0) for k in range(count)]
-    K = 1 if kernel in _WITH_DIRECTIONS else N
+    K = 1 if kernel in _WITH_DIRECTIONS else min(M, N) if kernel == Kernel.PIVOTING else N
     options = {Kernel.LU: (Form.JUDGED, 0.0), Kernel.FUNCTION: (Use.FACTORS, 0.0)}
-    options[Kernel.PRINCIPAL] = Given.DOUBLE, 0.0
+    options |= {Kernel.PIVOTING: (0, 0.99), Kernel.PRINCIPAL: (Given.DOUBLE, 0.0)}
     job = (
         kernel,
         is_double,
@@ -109,6 +110,8 @@ def run(job: Job, launch: Launch, device: torch.device, batch: int) -> list[Tens
     for place, shape in enumerate(shapes(job)[: len(operands)]):
         if operands[place] is not None:
             X = _sample(place, batch, *shape)
+            if kernel == Kernel.PIVOTING and place > 0:
+                X *= 0.7  # tolerances that keep some of the columns
             descends = kernel == Kernel.SVD_PULLBACK and place == 2
             tensors[place] = (X.flip(-1) if descends else X).to(device, dtype)
     counts = [torch.full((batch, n), -1, dtype=torch.int32, device=device) for n in (1, N)]
