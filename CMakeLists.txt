@@ -76,6 +76,12 @@ endfunction()
 
 set(flags_avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
 set(flags_avx2 -mavx2 -mfma)
+# GCC copies a struct of AVX2 registers in halves, and a load of the whole must then wait for both.
+include(CheckCXXCompilerFlag)
+check_cxx_compiler_flag(-mmove-max=256 has_whole_moves)
+if(has_whole_moves)
+  list(APPEND flags_avx2 -mmove-max=256 -mstore-max=256)
+endif()
 execute_process(COMMAND ${CMAKE_CXX_COMPILER} -march=native -dM -E -x c++ /dev/null
                 OUTPUT_VARIABLE macros ERROR_QUIET)
 if(CMAKE_CROSSCOMPILING OR NOT macros)
