@@ -74,14 +74,14 @@ function(add_instruction_set target)
   endforeach()
 endfunction()
 
-set(flags_avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
-set(flags_avx2 -mavx2 -mfma)
 # GCC copies a struct of AVX2 registers in halves, and a load of the whole must then wait for both.
 include(CheckCXXCompilerFlag)
 check_cxx_compiler_flag(-mmove-max=256 has_whole_moves)
 if(has_whole_moves)
-  list(APPEND flags_avx2 -mmove-max=256 -mstore-max=256)
+  set(whole_moves -mmove-max=256 -mstore-max=256)
 endif()
+set(flags_avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
+set(flags_avx2 -mavx2 -mfma ${whole_moves})
 execute_process(COMMAND ${CMAKE_CXX_COMPILER} -march=native -dM -E -x c++ /dev/null
                 OUTPUT_VARIABLE macros ERROR_QUIET)
 if(CMAKE_CROSSCOMPILING OR NOT macros)
@@ -130,6 +130,7 @@ add_instruction_set(baseline utp_fallback)
 # The entrywise recurrences of jet, which works without them.
 pybind11_add_module(_entrywise MODULE NO_EXTRAS csrc/entrywise/module.cpp)
 target_link_libraries(_entrywise PRIVATE utp_options $<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>)
+target_compile_options(_entrywise PRIVATE ${whole_moves})
 
 add_subdirectory(csrc/cuda)
 
