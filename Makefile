@@ -40,8 +40,10 @@ test-latest: modules latest-torch
 	$(call pytest,.venv-latest/bin) --one-kernel $(BELOW:%=--ignore=tests/%) $(ARGS)
 
 # torch's database of operators imports expecttest.
-test-operators: build
-	"$(BIN)/python" -m pip install --quiet --no-deps --upgrade --target build/opinfo expecttest
+build/opinfo: | $(ENVIRONMENT)
+	"$(BIN)/python" -m pip install --quiet --no-deps --target $@ expecttest
+
+test-operators: build build/opinfo
 	PYTHONPATH=build/opinfo $(call pytest,$(BIN)) tests/external/check_opinfo.py $(ARGS)
 
 # The libraries get an environment of their own, so that they cannot move the pinned versions.
@@ -60,8 +62,8 @@ latest-torch:
 	.venv-latest/bin/python -m pip install --quiet --upgrade -r .venv-latest/wanted.txt
 	.venv-latest/bin/python -m pip freeze | grep '^torch'
 
-test-accelerate: build $(TOOLS)
-	"$(BIN)/pytest" -q tests/external/check_accelerate.py $(ARGS)
+test-accelerate: build build/opinfo
+	PYTHONPATH=build/opinfo "$(BIN)/pytest" -q tests/external/check_accelerate.py $(ARGS)
 
 test-arm: build
 	bash scripts/check_arm.sh $(ARGS)
