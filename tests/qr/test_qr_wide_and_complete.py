@@ -134,3 +134,25 @@ def test_the_default_dtype_does_not_leak_in(M, N):
     finally:
         torch.set_default_dtype(torch.float32)
     assert_factors(A, Q, R, 1e-5)
+
+
+@pytest.mark.parametrize(("M", "N"), [(2, 3), (3, 6), (6, 9)])
+def test_a_small_last_pivot_costs_a_wide_matrix_no_digits(backend, M, N):
+    """Nothing in Q or R grows as that pivot shrinks, to any order."""
+    A = general(4, 16, M, N)
+    A[0, ..., M - 1] = A[0, ..., : M - 1].sum(-1) + 1e-4 * torch.linalg.qr(A[0]).Q[..., -1]
+    A = A.float()
+    A0, dA = A[0], A[1]
+    bars = torch.randn(16, M, M), torch.randn(16, M, N)
+
+    def derivatives(qr, dtype):
+        X, dX, *cotangents = (X.to(dtype) for X in (A0, dA, *bars))
+        gradient = torch.func.vjp(lambda X: tuple(qr(X)), X)[1](tuple(cotangents))
+        return *gradient, *torch.func.jvp(lambda X: tuple(qr(X)), (X,), (dX,))[1]
+
+    Q, R = torch_utp.qr(A)
+    pulled = torch_utp.qr_pullback(Q[:1], R[:1], *(bar[None] for bar in bars))[0]
+    found = *derivatives(torch_utp.linalg.qr, torch.float32), pulled, Q[1], R[1], Q[3]
+    exact = 2 * derivatives(torch.linalg.qr, REAL) + (torch_utp.qr(A.double()).Q[3],)
+    for X, Y in zip(found, exact, strict=True):
+        assert (X - Y).norm() <= 1e-5 * Y.norm()

@@ -7,12 +7,14 @@ from ... import _series
 from ..._runtime import checks
 from ..._runtime.batches import new_info
 from ..._runtime.codes import Signs, Status
+from ..._runtime.dispatch import is_bare
 from ..._runtime.one_node import one_final_node
 from ...return_types import QR, QREx
 from ..matmul.rules import product
 from . import rules
 from .complement import complement, complement_pullback
 from .constant_rank import factor as factor_at_constant_rank
+from .last_column import onto_others, with_last_from_others
 
 
 def qr(
@@ -66,6 +68,8 @@ def qr_pullback(Q: Tensor, R: Tensor, Q_bar: Tensor | None, R_bar: Tensor | None
         # The columns beyond M are Y = Q R2, and R2 = Qᴴ Y.
         Y, R2_bar = product(Q, R[..., M:]), R_bar[..., M:]
         Q_bar = Q_bar + product(Y, R2_bar.mH)
+        if M > 0 and not Q.is_complex():
+            Q_bar = onto_others(Q, Q_bar)
         X_bar = rules.qr_pullback(Q, R[..., :M], Q_bar, R_bar[..., :M], False, True)
         return torch.cat([X_bar, product(Q, R2_bar)], -1)
     if K > N:
@@ -91,6 +95,8 @@ def _factor(
     elif M < N:
         # A non-finite entry in the last columns spoils the item, as one in the first does.
         Q, R, info = rules.qr(_series.spoiled(A[..., :M], A), signs, check)
+        if M > 0 and not (A.is_complex() or (len(A) == 1 and is_bare(Q))):
+            Q = with_last_from_others(Q)
         rest = product(Q.mH, A[..., M:])
         lost = (~rest.isfinite()).flatten(-2).any(-1).cumsum(0) > 0
         R = torch.cat([R, rest], -1) + torch.where(lost, torch.nan, 0).to(R.dtype)[..., None, None]
