@@ -2,6 +2,7 @@
 #pragma once
 
 #include "entrywise.h"
+#include "sums.h"
 
 namespace utp::UTP_TARGET {
 
@@ -10,20 +11,6 @@ struct Reflector {
   T tau;         // 0 if the tail is zero already and the reflector is skipped
   Part<T> beta;  // the entry that remains
 };
-
-// sum + left(1) right(1) + ... + left(m-1) right(m-1). The rounding errors in a long run of equal
-// terms, as in a column of ones, all point one way. So a long sum is taken in chunks.
-template <int kChunk = 32, class Value, class Left, class Right>
-UTP_FN Value add_tail(Value sum, int m, Left left, Right right) {
-  for (int i = 1; i < m && i < kChunk; ++i) sum = madd(left(i), right(i), sum);
-  for (int begin = kChunk; begin < m; begin += kChunk) {
-    const int end = begin + kChunk < m ? begin + kChunk : m;
-    Value part = all<Value>(0);
-    for (int i = begin; i < end; ++i) part = madd(left(i), right(i), part);
-    sum = sum + part;
-  }
-  return sum;
-}
 
 // Finds the reflector whose adjoint clears the tail of the column x, and overwrites x with v. Where
 // squares come near overflow or underflow, the column is first scaled by a power of two.
@@ -34,8 +21,8 @@ UTP_FN Reflector<S> make_reflector(const Team& team, int m, View<S> x) {
   // The imaginary part of the first entry is cleared with the tail.
   const auto squares = [&] {
     const S start(kIsComplex<S> ? squared(imaginary_part(x(0, 0))) : zero);
-    return real_part(add_tail(
-        start, m, [&](int i) { return conjugate(x(i, 0)); }, [&](int i) { return x(i, 0); }));
+    return real_part(add_terms(
+        start, 1, m, [&](int i) { return conjugate(x(i, 0)); }, [&](int i) { return x(i, 0); }));
   };
   S head = x(0, 0);
   T tail = squares(), scale = one;
@@ -63,7 +50,7 @@ UTP_FN void reflect(Strip strip, int m, View<T> v, T tau, View<T> X) {
   using Value = typename Strip::Value;
   const auto left = [&](int i) { return Value(conjugate(v(i, 0))); };
   const auto right = [&](int i) { return strip.load(X.row(i)); };
-  const Value dot = strip.own(add_tail(right(0), m, left, right) * Value(-tau));
+  const Value dot = strip.own(add_terms(right(0), 1, m, left, right) * Value(-tau));
   for (int i = 0; i < m; ++i) strip.store(X.row(i), madd(Value(v(i, 0)), dot, right(i)));
 }
 

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "../base/hermitian_part.h"
+#include "../base/sums.h"
 #include "recurrence.h"
 
 namespace utp::UTP_TARGET {
@@ -51,9 +52,10 @@ struct Cholesky {
     team.strips(j, n, [U = U, F = F, d, j](auto strip) {
       using Value = UTP_VALUE(strip);
       Value sum = strip.load(F.row(j));
-      for (int a = 0; a <= d; ++a)
-        for (int k = 0; k < j; ++k)
-          sum = madd(Value(-conjugate(U[a](k, j))), strip.load(U[d - a].row(k)), sum);
+      for (int a = 0; a <= d; ++a) {
+        const auto left = [&](int k) { return Value(-conjugate(U[a](k, j))); };
+        sum = add_terms<16>(sum, 0, j, left, [&](int k) { return strip.load(U[d - a].row(k)); });
+      }
       for (int a = 1; a < d; ++a)
         sum = madd(Part<Value>(-real_part(U[a](j, j))), strip.load(U[d - a].row(j)), sum);
       strip.store(U[d].row(j), strip.own(sum));

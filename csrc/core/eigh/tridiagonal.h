@@ -19,11 +19,11 @@ UTP_FN void tridiagonalize(const Team& team, int n, View<S> A, T* d, T* e, S* ta
       using Value = UTP_VALUE(strip);
       const auto left = [&](int i) { return Value(v[k + 1 + i]); };
       const auto right = [&](int i) { return strip.load(A.row(k + 1 + i)); };
-      strip.store(p, add_tail<8>(right(0), n - k - 1, left, right) * Value(h.tau));
+      strip.store(p, add_terms<8>(right(0), 1, n - k - 1, left, right) * Value(h.tau));
     });
     const auto left = [&](int i) { return v[k + 1 + i]; };
     const auto right = [&](int i) { return conjugate(p[k + 1 + i]); };
-    const S dot = add_tail<8>(right(0), n - k - 1, left, right) * h.tau * all<T>(0.5);
+    const S dot = add_terms<8>(right(0), 1, n - k - 1, left, right) * h.tau * all<T>(0.5);
     team.sync();
     team.each(n - k, [&](int offset) {
       const int i = k + offset;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../base/entrywise.h"
+#include "../base/sums.h"
 #include "../base/thresholds.h"
 
 namespace utp::UTP_TARGET {
@@ -44,19 +45,21 @@ struct Factors {
         for (int i = begin + 1; i < end; ++i)
           strip.store(LU.row(i), remainder(strip, LU, LU, i, begin, i));
       });
+      // The diagonal takes the panel's terms as one sum, for the reason in sums.h.
       const View<S> rest = LU.block(end, end);
+      team.each(n - end, [&](int i) { rests[end + i] = rest(i, i), rest(i, i) = all<S>(0); });
       subtract(team, rest, rest,
                {n - end, kPanel, n - end, LU.block(end, begin), LU.block(begin, end)});
+      team.each(n - end, [&](int i) { rest(i, i) = rest(i, i) + rests[end + i]; });
     }
   }
 
   // Row i of X, less those from `begin` to `end` times their entries in row i of LU.
   template <class Strip>
-  UTP_FN static auto remainder(Strip strip, View<S> LU, View<S> X, int i, int begin, int end) {
-    auto sum = strip.load(X.row(i));
-    for (int k = begin; k < end; ++k)
-      sum = madd(decltype(sum)(-LU(i, k)), strip.load(X.row(k)), sum);
-    return sum;
+  UTP_INLINE static auto remainder(Strip strip, View<S> LU, View<S> X, int i, int begin, int end) {
+    const auto left = [&](int k) { return typename Strip::Value(-LU(i, k)); };
+    const auto right = [&](int k) { return strip.load(X.row(k)); };
+    return add_terms<kPanel>(right(i), begin, end, left, right);
   }
 
   UTP_FN void exchange(const Team& team, int k, T other, int columns, View<S> X) const {

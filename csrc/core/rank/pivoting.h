@@ -7,7 +7,8 @@
 // counts as the identity. All results are whole numbers.
 #pragma once
 
-#include "../base/householder.h"
+#include "../base/entrywise.h"
+#include "../base/sums.h"
 #include "../base/thresholds.h"
 
 namespace utp::UTP_TARGET {
@@ -89,7 +90,7 @@ struct Pivoting {
   template <class X, class Y>
   UTP_FN S dot(X x, Y y) const {
     const auto left = [&](int i) { return conjugate(x(i)); };
-    return add_tail(left(0) * y(0), m, left, y);
+    return add_terms(left(0) * y(0), 1, m, left, y);
   }
 
   // Leaves the norms of the columns in `sizes`, in the unit that it returns.

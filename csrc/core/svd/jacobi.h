@@ -81,7 +81,7 @@ struct Jacobi {
   UTP_FN static S dot(int count, View<S> X, View<S> Y) {
     const auto left = [&](int i) { return conjugate(X(i, 0)); };
     const auto right = [&](int i) { return Y(i, 0); };
-    return add_tail(left(0) * right(0), count, left, right);
+    return add_terms(left(0) * right(0), 1, count, left, right);
   }
   UTP_FN static T squares(int count, View<S> X) { return real_part(dot(count, X, X)); }
 
