@@ -156,3 +156,12 @@ def test_a_small_last_pivot_costs_a_wide_matrix_no_digits(backend, M, N):
     exact = 2 * derivatives(torch.linalg.qr, REAL) + (torch_utp.qr(A.double()).Q[3],)
     for X, Y in zip(found, exact, strict=True):
         assert (X - Y).norm() <= 1e-5 * Y.norm()
+
+
+def test_a_complex_wide_matrix_with_graded_rows(backend):
+    """Here the phase of the last column of Q moves fast, and R does not."""
+    A = general(2, 32, 3, 7, dtype=COMPLEX) * series([[1], [0.5], [1e-3]])
+    A[1] = torch.randn_like(A[1])
+    found = torch_utp.qr(A.to(torch.complex64)).R[1]
+    exact = torch.func.jvp(lambda X: torch.linalg.qr(X).R, (A[0],), (A[1],))[1]
+    assert ((found - exact).norm(dim=(1, 2)) / exact.norm(dim=(1, 2))).median() <= 1e-6

@@ -68,8 +68,7 @@ def qr_pullback(Q: Tensor, R: Tensor, Q_bar: Tensor | None, R_bar: Tensor | None
         # The columns beyond M are Y = Q R2, and R2 = Qᴴ Y.
         Y, R2_bar = product(Q, R[..., M:]), R_bar[..., M:]
         Q_bar = Q_bar + product(Y, R2_bar.mH)
-        if M > 0 and not Q.is_complex():
-            Q_bar = onto_others(Q, Q_bar)
+        Q_bar = onto_others(Q, Q_bar)
         X_bar = rules.qr_pullback(Q, R[..., :M], Q_bar, R_bar[..., :M], False, True)
         return torch.cat([X_bar, product(Q, R2_bar)], -1)
     if K > N:
@@ -95,7 +94,7 @@ def _factor(
     elif M < N:
         # A non-finite entry in the last columns spoils the item, as one in the first does.
         Q, R, info = rules.qr(_series.spoiled(A[..., :M], A), signs, check)
-        if M > 0 and not (A.is_complex() or (len(A) == 1 and is_bare(Q))):
+        if M > 0 and not (len(A) == 1 and is_bare(Q)):
             Q = with_last_from_others(Q)
         rest = product(Q.mH, A[..., M:])
         lost = (~rest.isfinite()).flatten(-2).any(-1).cumsum(0) > 0

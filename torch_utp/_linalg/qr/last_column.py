@@ -1,8 +1,8 @@
-"""The last column of a real square Q, as a function of the others.
+"""The last column of a square Q, which up to its phase is a function of the others.
 
 The rules of `qr` find its derivative as a difference of terms that are divided by the last pivot.
-The derivative itself does not grow as that pivot shrinks, so digits cancel. In a wide matrix their
-error would spread to all the later columns of R.
+Only the phase moves faster as that pivot shrinks, so digits cancel. In a wide matrix their error
+would spread to all the later columns of R.
 """
 
 import torch
@@ -14,15 +14,22 @@ from ..matmul.rules import product
 
 def with_last_from_others(Q: Tensor) -> Tensor:
     """The same series, and in coefficient 0 exactly the same numbers."""
-    others = Q[..., :-1]
-    start = _series.constant(Q[0, ..., -1:].detach(), len(Q))
-    moved = others - _series.constant(others[0].detach(), len(Q))
-    overlaps = product(moved.mT, start)
-    length = _series.sqrt(_series.identity(Q, 1) - product(overlaps.mT, overlaps))
-    return torch.cat([others, _series.divide(start - product(others, overlaps), length)], -1)
+    others, start = Q[..., :-1], _series.constant(Q[0].detach(), len(Q))
+    one = _series.identity(Q, 1)
+    overlaps = product((others - start[..., :-1]).mH, start[..., -1:])
+    length = _series.sqrt((one - product(overlaps.mH, overlaps)).real)
+    last = _series.divide(start[..., -1:] - product(others, overlaps), length)
+    if Q.is_complex():
+        phase = _series.inverse_phase(one + product((Q[..., -1:] - last).mH, last))
+        last = _series.multiply(last, phase)
+    return torch.cat([others, last], -1)
 
 
 def onto_others(Q: Tensor, Q_bar: Tensor) -> Tensor:
-    """A cotangent with the same effect, whose last column is zero."""
-    turn = product(Q[..., -1:], product(Q_bar[..., -1:].mT, Q[..., :-1]))
-    return torch.nn.functional.pad(Q_bar[..., :-1] - turn, (0, 1))
+    """A cotangent with the same effect, whose last column acts only on the phase."""
+    last = Q[..., -1:]
+    turns = product(Q_bar[..., -1:].mH, Q)
+    own = turns[..., -1:]
+    return torch.cat(
+        [Q_bar[..., :-1] - product(last, turns[..., :-1]), product(last, (own.mH - own) / 2)], -1
+    )
