@@ -1,4 +1,4 @@
-"""Near the identity, terms that are too small to change a pivot one by one must not be lost."""
+"""Long sums near the identity, whose terms are too small to change the largest one by one."""
 
 import pytest
 import torch
@@ -20,3 +20,10 @@ def test_single_precision_near_the_identity(compiled, dtype, N, distance):
     for name, roundings in ("inv", 2.5), ("cholesky", 0.8):
         error = getattr(torch_utp.linalg, name)(A) - getattr(torch.linalg, name)(exact)
         assert error.norm(dim=(1, 2)).median() <= roundings * EPS * N**0.5
+
+
+def test_the_tangent_of_a_large_logarithm(backend):
+    A, dA = torch.eye(60) + 0.001 * torch.randn(16, 60, 60), torch.randn(16, 60, 60)
+    exact = torch.linalg.solve(A.double(), dA.double()).diagonal(0, 1, 2).sum(-1)
+    found = torch.func.jvp(lambda A: torch_utp.linalg.slogdet(A)[1], (A,), (dA,))[1]
+    assert (found - exact).norm() <= 4 * EPS * exact.norm()

@@ -13,15 +13,13 @@ from torch import Tensor
 from ... import _series
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Context, Operator, save
-from ..matmul.rules import product
 from . import kernels
 from .rules import inverse
 
 
 def _inner(X: Tensor, Y: Tensor) -> Tensor:
-    """The series Σᵢⱼ Xᵢⱼ Yᵢⱼ."""
-    *outer, M, N = X.shape
-    return product(X.reshape(*outer, 1, M * N), Y.reshape(*outer, M * N, 1))[..., 0, 0]
+    """The series Σᵢⱼ Xᵢⱼ Yᵢⱼ. A matrix product would add all those terms in one chain."""
+    return _series.multiply(X, Y).sum((-2, -1))
 
 
 class _OfMatrix(Operator):
