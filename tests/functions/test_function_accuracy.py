@@ -123,6 +123,16 @@ def test_polar_is_backward_stable_over_a_batch(shape, backend):
     assert torch.equal(P, P.mT) and (torch.linalg.eigvalsh(P) > 0).all()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("N", [12, 60])
+def test_polar_is_as_accurate_as_torch_beside_one_large_value(N, dtype, backend):
+    A = torch.rand(8, N, N) + 0.1 * torch.randn(8, N, N, dtype=dtype)
+    wide = A.to(torch.promote_types(dtype, torch.float64))
+    theirs, exact = (U @ Vh for U, _, Vh in map(torch.linalg.svd, (A, wide)))
+    ours, theirs = ((U - exact).norm(dim=(1, 2)).median() for U in (linalg.polar(A).U, theirs))
+    assert ours <= 5 * theirs
+
+
 @pytest.mark.parametrize("norm", [1e-8, 1, 30, 300])
 def test_exponential_of_general_matrices(norm):
     A = torch.randn(4, 3, 3, dtype=torch.float64)

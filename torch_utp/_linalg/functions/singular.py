@@ -1,36 +1,20 @@
 """The singular value decomposition of coefficient 0, as a hint for `polar`.
 
-Where the SVD has no kernel, those of eigh and QR give the eigenvectors V of Aᴴ A, and A V = Q R. If
-R is diagonal up to N + 8 roundings of the norm of A, then Q diag(R) Vᴴ is a backward stable SVD.
-That is tested for each item. Those for which squaring lost too much, or left the range of the
-dtype, go to LAPACK.
+Where the SVD has no kernel, LAPACK finds it. The eigenvectors of Aᴴ A would be quicker, but leave U
+with up to fifty times the error.
 """
 
 import torch
 from torch import Tensor
 
 from ..._runtime.batches import flat
-from ..._runtime.codes import Signs, Use
+from ..._runtime.codes import Use
 from ..._runtime.dispatch import register
 from ..._runtime.operator import Decision
 from ..._runtime.thresholds import rank_rtol
 from ..._series.extremes import largest, power_of_two
-from ..eigh.kernels import eigh
-from ..matmul.kernels import mm
-from ..qr.kernels import qr
 from ..svd.factors import factors, factors_like
 from .deficient import noise, require_constant_rank
-
-
-def _through_gram(A: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Q, s, V, and the size of what they leave out."""
-    # Negating the Gram matrix puts the longest column of A V first.
-    V = eigh(mm(A.mH, A).neg_().unsqueeze(0), None, 0.0, False)[1]
-    Q, R, _ = qr(mm(A, V[0]).unsqueeze(0), Signs.POSITIVE, False)
-    diagonal = R.diagonal(0, -2, -1)
-    s = diagonal.real.clone(memory_format=torch.contiguous_format)
-    diagonal.zero_()
-    return Q, s, V, R[0].abs().amax((-2, -1))
 
 
 def _through_lapack(A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -72,17 +56,11 @@ class Singular(Decision):
         if A.numel() == 0:
             return Singular.fake(A)
         A0, M = flat(A[:1])[0], A.shape[-2]
-        Q, s, V, rest = _through_gram(A0)
-        allowed = (8 + A.shape[-1]) * torch.finfo(s.dtype).eps * s[0, :, 0]
-        (redo,) = (~(rest < allowed) | _doubtful(s[0], M)).nonzero(as_tuple=True)
+        Q, s, V = _through_lapack(A0)
+        (redo,) = _doubtful(s, M).nonzero(as_tuple=True)
         if len(redo) > 0:
-            Q[0, redo], s[0, redo], V[0, redo] = _through_lapack(A0[redo])
-            redo = redo[_doubtful(s[0, redo], M)]
-        if len(redo) > 0:
-            Q[0, redo], s[0, redo], V[0, redo] = _settle(
-                A0[redo], Q[0, redo], s[0, redo], V[0, redo]
-            )
-        Q, s, V = (X.view(1, *A.shape[1:-2], *X.shape[2:]) for X in (Q, s, V))
+            Q[redo], s[redo], V[redo] = _settle(A0[redo], Q[redo], s[redo], V[redo])
+        Q, s, V = (X.contiguous().view(1, *A.shape[1:-2], *X.shape[1:]) for X in (Q, s, V))
         if len(redo) > 0 and len(A) > 1:
             require_constant_rank(function, A, Q, s, V)
         return Q, s, V
