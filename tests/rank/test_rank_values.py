@@ -172,3 +172,11 @@ def test_gels_needs_full_rank():
 def test_lstsq_does_not_square_the_condition_number():
     A, x = with_singular_values(series([1, 1e-9]), 5, 2), randn(1, 2, 1)
     close(utp.lstsq(A, mul(A, x)).solution, x, 1e-5)
+
+
+def test_the_null_space_of_graded_columns_in_float32():
+    A = torch.randn(2, 2, 40, 150) * torch.logspace(0, -4, 150)
+    Z = utp.null_space(A).double()
+    assert Z.shape[-1] == 110
+    assert mul(A.double(), Z).norm() <= 1e-6 * A.norm()
+    assert (Z[0].mT @ Z[0] - torch.eye(110)).abs().max() <= 2e-6

@@ -14,6 +14,7 @@ from ..lu.api import by_columns, right_hand_side
 from ..lu.rules import solve_upper
 from ..matmul.rules import product
 from ..qr.api import qr
+from ..qr.complement import orthonormal
 from ..qr.rank_check import checked, tolerance
 from ..qr.triangular import upper_inverse
 from ..svd.api import svdvals
@@ -65,6 +66,8 @@ def null_space(A: Tensor, *, atol: Tolerance = None, rtol: Tolerance = None) -> 
     # A projector that is not zero has a column of norm 1/√N or more.
     atol, rtol = 0.5 * (A.shape[-1] + 1) ** -0.5, tolerance("null_space", "rtol", 0.0, A)
     Q, _, _, kept = column_space(projector, rtol, atol, thresholds(A.dtype).good_enough, True)
+    # The chosen columns can be nearly dependent, and Q then strays from their span.
+    Q = orthonormal(Q - product(Z, product(Z.mH, Q * kept)))
     kept = kept & projector[:1, ..., :1, :].isfinite()
     return columns_at(Q * kept, leading_columns(kept))
 
