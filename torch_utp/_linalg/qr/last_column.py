@@ -10,19 +10,21 @@ from torch import Tensor
 
 from ... import _series
 from ..matmul.rules import product
+from .complement import orthonormal
 
 
 def with_last_from_others(Q: Tensor) -> Tensor:
     """The same series, and in coefficient 0 exactly the same numbers."""
-    others, start = Q[..., :-1], _series.constant(Q[0].detach(), len(Q))
-    one = _series.identity(Q, 1)
-    overlaps = product((others - start[..., :-1]).mH, start[..., -1:])
-    length = _series.sqrt((one - product(overlaps.mH, overlaps)).real)
-    last = _series.divide(start[..., -1:] - product(others, overlaps), length)
+    is_last = torch.arange(Q.shape[-1], device=Q.device) == Q.shape[-1] - 1
+    start = _series.constant(Q[0].detach(), len(Q))
+    # QR would spread a NaN to the coefficients before it.
+    lost = ~Q.isfinite() if len(Q) > 1 else None
+    X = orthonormal(torch.where(is_last if lost is None else is_last | lost, start, Q))
     if Q.is_complex():
-        phase = _series.inverse_phase(one + product((Q[..., -1:] - last).mH, last))
-        last = _series.multiply(last, phase)
-    return torch.cat([others, last], -1)
+        phase = _series.inverse_phase(product(Q[..., -1:].mH, X[..., -1:]))
+        X = torch.where(is_last, _series.multiply(X, phase), X)
+    X = X - _series.constant(X[0].detach(), len(Q)) + start
+    return X if lost is None else torch.where(lost, Q, X)
 
 
 def onto_others(Q: Tensor, Q_bar: Tensor) -> Tensor:
