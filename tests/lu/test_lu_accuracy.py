@@ -13,7 +13,6 @@ EPS = torch.finfo(torch.float32).eps
 def test_single_precision_near_the_identity(compiled, dtype, N, distance):
     E = torch.randn(16, N, N, dtype=dtype) * distance / (4 * N**0.5)
     A = torch.eye(N) + E + E.mH
-    A = (A + A.mH) / 2
     exact = A.to(torch.promote_types(dtype, torch.float64))
     error = torch_utp.linalg.slogdet(A)[1] - torch.linalg.slogdet(exact)[1]
     assert error.abs().median() <= 8 * EPS * N**0.5

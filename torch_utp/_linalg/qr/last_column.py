@@ -23,7 +23,7 @@ def with_last_from_others(Q: Tensor) -> Tensor:
     if Q.is_complex():
         phase = _series.inverse_phase(product(Q[..., -1:].mH, X[..., -1:]))
         X = torch.where(is_last, _series.multiply(X, phase), X)
-    X = X - _series.constant(X[0].detach(), len(Q)) + start
+    X = torch.cat([_series.with_value(X[:1], start[:1]), X[1:]])
     return X if lost is None else torch.where(lost, Q, X)
 
 

@@ -66,7 +66,8 @@ def null_space(A: Tensor, *, atol: Tolerance = None, rtol: Tolerance = None) -> 
     # A projector that is not zero has a column of norm 1/√N or more.
     atol, rtol = 0.5 * (A.shape[-1] + 1) ** -0.5, tolerance("null_space", "rtol", 0.0, A)
     Q, _, _, kept = column_space(projector, rtol, atol, thresholds(A.dtype).good_enough, True)
-    # The chosen columns can be nearly dependent, and Q then strays from their span.
+    # The chosen columns can be nearly dependent, and Q then strays from their span. A stricter
+    # choice would prevent that, but give users another basis.
     Q = orthonormal(Q - product(Z, product(Z.mH, Q * kept)))
     kept = kept & projector[:1, ..., :1, :].isfinite()
     return columns_at(Q * kept, leading_columns(kept))
